@@ -20,7 +20,7 @@ pub use crate::config::origin::check_origin;
 pub use crate::config::reload::Reload;
 pub use crate::connection::Connection;
 pub use crate::events::{EventCertificate, OcspEvent};
-pub use crate::internal::{Inbound, InboundIter, InternalClient, SendQueue};
+pub use crate::internal::{Inbound, InboundIter, InternalClient, SendQueue, TraceId};
 #[cfg(feature = "jetstream")]
 pub use crate::jetstream::{Capacity, FlowChange, JetStream, OpenError, OpenStore, RouterView};
 #[cfg(feature = "jetstream")]

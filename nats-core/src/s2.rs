@@ -42,14 +42,27 @@ pub fn encode(bytes: &[u8], level: Level, out: &mut Vec<u8>) {
             Level::Better => Some(minlz::encode_better(block)),
             Level::Best => Some(minlz::encode_best(block)),
         };
-        let (kind, body) = match &compressed {
-            Some(compressed) if compressed.len() < block.len() => (COMPRESSED, &**compressed),
-            _ => (UNCOMPRESSED, block),
-        };
-        out.extend(((body.len() as u32 + 4) << 8 | u32::from(kind)).to_le_bytes());
-        out.extend(checksum(block));
-        out.extend_from_slice(body);
+        write_chunk(block, compressed.as_deref(), out);
     }
+}
+
+/// Compresses `bytes` to a whole stream that a decoder of plain Snappy can read too.
+pub(crate) fn encode_snappy(bytes: &[u8]) -> Vec<u8> {
+    let mut out = b"\xff\x06\0\0sNaPpY".to_vec();
+    for block in bytes.chunks(64 << 10) {
+        write_chunk(block, Some(&minlz::encode_snappy(block)), &mut out);
+    }
+    out
+}
+
+fn write_chunk(block: &[u8], compressed: Option<&[u8]>, out: &mut Vec<u8>) {
+    let (kind, body) = match compressed {
+        Some(compressed) if compressed.len() < block.len() => (COMPRESSED, compressed),
+        _ => (UNCOMPRESSED, block),
+    };
+    out.extend(((body.len() as u32 + 4) << 8 | u32::from(kind)).to_le_bytes());
+    out.extend(checksum(block));
+    out.extend_from_slice(body);
 }
 
 /// Decodes the chunk at the start of `input`, and appends its contents to `out`. Returns the

@@ -51,8 +51,8 @@ mod websocket;
 pub use crate::types::Secret;
 pub use access::{
     Account, AccountLimits, AuthCallout, Authorization, CacheResolver, ConnectionType, Credential,
-    Destination, Export, FullResolver, Import, Mapping, Permissions, Resolver, ResponseType,
-    Responses, Rules, ShareKind, Trust, UrlResolver, User,
+    Destination, Export, FullResolver, Import, Latency, LatencySampling, Mapping, MsgTrace,
+    Permissions, Resolver, ResponseType, Responses, Rules, ShareKind, Trust, UrlResolver, User,
 };
 pub use cluster::Cluster;
 pub use error::{ConfigError, Warning};

@@ -141,6 +141,11 @@ impl Connection {
                 }
                 NextInput::Stop(stop) => return stop,
                 NextInput::Parsed(Err(error)) => {
+                    if let (ParseError::PayloadTooLarge { size, .. }, Phase::Open) =
+                        (error, &self.phase)
+                    {
+                        self.trace_too_large((input, size), router, out, now);
+                    }
                     self.fail(router, out, error.close_reason(), format_args!("{error}"));
                     continue;
                 }

@@ -54,6 +54,11 @@ impl<'a> MatchCache<'a> {
         self.is_mapped
     }
 
+    /// The subject after mapping, if a mapping applies.
+    pub(super) fn mapped(&self) -> Option<&[u8]> {
+        self.is_mapped.then_some(&self.mapped)
+    }
+
     /// The subject after mapping. Empty if a mapping drops the message.
     #[inline(always)]
     pub(super) fn subject(&self) -> &[u8] {

@@ -16,6 +16,7 @@ mod input;
 mod keepalive;
 mod link;
 mod match_cache;
+mod msg_trace;
 mod partial_op;
 mod paused_input;
 mod publish;

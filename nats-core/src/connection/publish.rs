@@ -11,7 +11,7 @@ use crate::output::{Frame, Outbox};
 use crate::protocol::header::Builder;
 use crate::protocol::{ClientOp, Message, Parsed, PlainPub};
 use crate::router::{
-    ACK_PREFIX, Access, IMPORT_REPLY_PREFIX, InputStatus, Peer, Publisher, Sender, TraceHeaders,
+    ACK_PREFIX, Access, IMPORT_REPLY_PREFIX, InputStatus, Peer, Publisher, Sender,
 };
 use crate::state::ServerState;
 use crate::subject;
@@ -84,7 +84,7 @@ impl Connection {
                 router.trace_input(publisher.out, self.id, &ClientOp::Pub(message));
             }
             if !error
-                .is_some_and(|it| self.refuse_publish(it, &mut publisher, cache.subject(), now))
+                .is_some_and(|it| self.refuse_publish(it, &mut publisher, &cache, message, now))
             {
                 self.publish(&mut publisher, &cache, message, tail);
             }
@@ -145,22 +145,17 @@ impl Connection {
         if let Some(reply) = message.reply.filter(|reply| has_any_prefix(reply, &RESERVED_REPLIES))
         {
             let text = permissions_violation("Publish with Reply of", reply);
-            return self.report_violation(publisher.router, publisher.out, &text);
+            return self.refuse_message(publisher, cache, published, &text);
         }
-        let trace_headers = TraceHeaders::of(message.headers);
-        if let Some(destination) = trace_headers.and_then(|trace_headers| trace_headers.destination)
-            && !may_publish(publisher.router.peer(self.id), destination)
+        let delivered = if !message.headers.is_empty()
+            && publisher.router.account_of(self.id).may_trace(message.headers)
         {
-            let text = permissions_violation("Publish to", destination);
-            return self.report_violation(publisher.router, publisher.out, &text);
-        }
-        self.acknowledge(publisher.out);
-        let delivered = match trace_headers {
-            None => {
-                !cache.matches.is_empty()
-                    && publisher.deliver(&cache.matches, Frame::new(message, tail))
-            }
-            Some(it) => publisher.deliver_traced(&cache.matches, message, published.subject, it),
+            let Some(delivered) = self.publish_traced(publisher, cache, published) else { return };
+            delivered
+        } else {
+            self.acknowledge(publisher.out);
+            !cache.matches.is_empty()
+                && publisher.deliver(&cache.matches, Frame::new(message, tail))
         };
         if let (false, Some(reply)) = (delivered, message.reply)
             && self.flags.contains(Flags::NO_RESPONDERS)
@@ -176,10 +171,11 @@ impl Connection {
         &self,
         error: PublishError,
         publisher: &mut Publisher<'_>,
-        subject: &[u8],
+        cache: &MatchCache<'_>,
+        published: Message<'_>,
         now: Time,
     ) -> bool {
-        let Publisher { router, out, .. } = publisher;
+        let (router, subject) = (publisher.router, cache.subject());
         match error {
             PublishError::NotPermitted
                 if router.peer(self.id).consume_response_permission(subject, now) =>
@@ -187,16 +183,17 @@ impl Connection {
                 return false;
             }
             PublishError::NotPermitted | PublishError::Reserved => {
-                self.report_violation(router, out, &permissions_violation("Publish to", subject));
+                let text = permissions_violation("Publish to", subject);
+                self.refuse_message(publisher, cache, published, &text);
             }
-            PublishError::Invalid => self.refuse(router, out, "Invalid Publish Subject"),
+            PublishError::Invalid => self.refuse(router, publisher.out, "Invalid Publish Subject"),
         }
         true
     }
 }
 
 #[cold]
-fn may_publish(peer: &Peer, subject: &[u8]) -> bool {
+pub(super) fn may_publish(peer: &Peer, subject: &[u8]) -> bool {
     !has_any_prefix(subject, &RESERVED_SUBJECTS)
         && peer.permissions().is_none_or(|permissions| permissions.allows_publish(subject))
 }

@@ -8,18 +8,16 @@ use super::match_cache::MatchCache;
 use crate::cluster::{LinkContext, LinkError};
 use crate::output::Outbox;
 use crate::protocol::{
-    Limits, LinkOp, LinkScope, Message, ParseError, Parsed, PlainPub, Queues, Verbs,
+    HEADER_ALLOWANCE, Limits, LinkOp, LinkScope, Message, ParseError, Parsed, PlainPub, Queues,
+    Verbs,
 };
 use crate::router::{
-    Access, AccountState, Ingress, InputStatus, Peer, Publisher, Relation, Router, Sender,
-    frame_from_link,
+    ACK_PREFIX, Access, AccountState, Ingress, InputStatus, Peer, Publisher, Relation, Router,
+    Sender, TRACKED_SUFFIX, frame_from_link,
 };
 use crate::state::ServerState;
 use crate::subject;
 use crate::types::{CloseReason, Level, Time, Traffic};
-
-/// The allowance above the payload limit for headers that servers add, such as `Nats-Request-Info`.
-const HEADER_ALLOWANCE: usize = 64 << 10;
 
 /// The maximum control line from a server, whose INFO lists addresses and whose messages list queue
 /// groups.
@@ -52,6 +50,7 @@ impl Connection {
         let sender = Sender { id: self.id, echo: true, now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
         let (mut cache, mut account, mut is_permitted) = (MatchCache::default(), None, false);
+        let mut account_state = None;
         let mut received = Traffic::default();
         let next = loop {
             if publisher.is_full() {
@@ -79,7 +78,8 @@ impl Connection {
             let repeats = cache.is_for(message.subject) && account == scope.account;
             if !repeats {
                 account = scope.account;
-                match account_of(router, peer, scope) {
+                account_state = account_of(router, peer, scope);
+                match account_state {
                     None => cache = MatchCache::default(),
                     // In a cluster, only the server that first receives a message applies mappings.
                     Some(account)
@@ -105,6 +105,9 @@ impl Connection {
             received.add_message(message.size());
             if !is_permitted && !peer.consume_response_permission(message.subject, now) {
                 self.log_denied_publish(router, publisher.out, message.subject);
+                if let Some(account) = account_state.filter(|it| may_be_traced(it, &message)) {
+                    self.relay_traced(&mut publisher, (account, &cache), (message, false));
+                }
                 continue;
             }
             // The remote server chose the queue groups for the unmapped subject. If it chose none
@@ -113,6 +116,17 @@ impl Connection {
             let origin = scope.origin.or(remote.origin.as_deref());
             publisher.ingress = Some(Ingress { relation, origin, queues, permissions });
             let routed = Message { subject: cache.subject(), ..message };
+            if let Some(reply) = message.reply.filter(|reply| reply.ends_with(TRACKED_SUFFIX))
+                && let Some(account) = account_state
+            {
+                publisher.track_remote_request(account, reply);
+            }
+            if !message.headers.is_empty()
+                && let Some(account) = account_state.filter(|it| may_be_traced(it, &message))
+            {
+                self.relay_traced(&mut publisher, (account, &cache), (message, true));
+                continue;
+            }
             publisher.deliver(&cache.matches, frame_from_link(routed, tail));
             if let (true, Some(tail), None) =
                 (repeats && cache.may_use_fast_path, tail, message.reply)
@@ -162,6 +176,13 @@ pub(super) fn handle_interest(
     };
     cx.router.set_remote_interest(cx.id, (account, scope.origin), pattern, queue, weight);
     Ok(())
+}
+
+/// A consumer's delivery is never traced: any trace headers in it are those of the stored message.
+#[inline]
+fn may_be_traced(account: &AccountState, message: &Message<'_>) -> bool {
+    !message.reply.is_some_and(|reply| reply.starts_with(ACK_PREFIX))
+        && account.may_trace(message.headers)
 }
 
 /// The account of a message from a link, if this server knows that account.

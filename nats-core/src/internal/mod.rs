@@ -7,7 +7,7 @@
 
 mod send_queue;
 
-pub use crate::output::{Inbound, InboundIter};
+pub use crate::output::{Inbound, InboundIter, TraceId};
 
 pub use send_queue::SendQueue;
 
@@ -115,10 +115,11 @@ impl InternalClient {
             Change::SetIsolated(is_isolated) => router.set_isolated(is_isolated, out),
             Change::RequestAccount { name } => router.request_account(name, out),
             Change::ConfirmAccount(id, services) => router.confirm_account(id, services, out),
-            Change::Subscribe { account, pattern, queue, tag }
+            Change::Subscribe { account, pattern, queue, tag, is_stream }
                 if subject::is_valid(pattern) && router.has_account_slot(account) =>
             {
-                router.subscribe_internal(self.id, account, pattern, queue, &tag.to_le_bytes());
+                let sid = &tag.to_le_bytes();
+                router.subscribe_internal((self.id, sid), account, (pattern, queue), is_stream);
             }
             Change::Subscribe { tag, .. } | Change::Unsubscribe { tag } => {
                 router.unsubscribe(self.id, &tag.to_le_bytes(), None);

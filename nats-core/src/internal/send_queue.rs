@@ -30,6 +30,8 @@ struct Entry {
 enum EntryKind {
     Publish,
     Subscribe(u64),
+    #[cfg(feature = "jetstream")]
+    SubscribeStream(u64),
     Unsubscribe(u64),
     Watch(u64),
     WatchExactly(u64),
@@ -51,13 +53,32 @@ pub(crate) enum Item<'a> {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Change<'a> {
-    Subscribe { account: AccountId, pattern: &'a [u8], queue: Option<&'a [u8]>, tag: u64 },
-    Unsubscribe { tag: u64 },
-    Watch { account: AccountId, subject: &'a [u8], filter: WatchFilter, tag: u64 },
-    Unwatch { account: AccountId, subject: &'a [u8], tag: u64 },
+    Subscribe {
+        account: AccountId,
+        pattern: &'a [u8],
+        queue: Option<&'a [u8]>,
+        tag: u64,
+        is_stream: bool,
+    },
+    Unsubscribe {
+        tag: u64,
+    },
+    Watch {
+        account: AccountId,
+        subject: &'a [u8],
+        filter: WatchFilter,
+        tag: u64,
+    },
+    Unwatch {
+        account: AccountId,
+        subject: &'a [u8],
+        tag: u64,
+    },
     JoinCluster,
     SetIsolated(bool),
-    RequestAccount { name: &'a [u8] },
+    RequestAccount {
+        name: &'a [u8],
+    },
     ConfirmAccount(AccountId, Services),
 }
 
@@ -222,8 +243,16 @@ impl SendQueue {
             EntryKind::SetIsolated(is_isolated) => Change::SetIsolated(is_isolated),
             EntryKind::RequestAccount => Change::RequestAccount { name: subject },
             EntryKind::ConfirmAccount(services) => Change::ConfirmAccount(account, services),
-            EntryKind::Subscribe(tag) => {
-                Change::Subscribe { account, pattern: subject, queue: second, tag }
+            EntryKind::Subscribe(tag) => Change::Subscribe {
+                account,
+                pattern: subject,
+                queue: second,
+                tag,
+                is_stream: false,
+            },
+            #[cfg(feature = "jetstream")]
+            EntryKind::SubscribeStream(tag) => {
+                Change::Subscribe { account, pattern: subject, queue: None, tag, is_stream: true }
             }
             EntryKind::Unsubscribe(tag) => Change::Unsubscribe { tag },
             EntryKind::Watch(tag) => {
@@ -257,6 +286,12 @@ impl SendQueue {
 /// Methods for JetStream, which sorts its output by the commit that it waits for.
 #[cfg(feature = "jetstream")]
 impl SendQueue {
+    /// Like [`subscribe`](Self::subscribe), for a subject of a stream. The report on a traced
+    /// message then waits for the stream.
+    pub(crate) fn subscribe_stream(&mut self, account: AccountId, pattern: &[u8], tag: u64) {
+        self.push(EntryKind::SubscribeStream(tag), account, [pattern, b"", b"", b"", b""]);
+    }
+
     /// The number of entries.
     pub(crate) fn len(&self) -> usize {
         self.entries.len()

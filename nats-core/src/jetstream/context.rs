@@ -96,6 +96,14 @@ pub(super) enum Caller {
     Remote(Arc<RemotePermissions>),
 }
 
+/// What has become of a published message.
+#[derive(Debug)]
+pub(super) enum PublishOutcome {
+    Accepted,
+    Duplicate,
+    Error(ApiError),
+}
+
 /// The number and size of the open batches of all streams.
 #[derive(Debug, Default)]
 pub(super) struct BatchTotals {
@@ -118,6 +126,8 @@ pub(super) struct Context {
     pub(super) turn_end: u64,
     /// Set if the input that is being handled has to be handled again.
     pub(super) retry: Option<Retry>,
+    /// Set while a publish is handled whose trace waits for the outcome.
+    pub(super) traced_outcome: Option<PublishOutcome>,
     pub(super) output: StepOutput,
     pub(super) limit_log: LimitLog,
     pub(super) run_queue: RunQueue,
@@ -181,6 +191,13 @@ impl Context {
     pub(super) fn unless_retry(&mut self, error: ApiError) -> Option<ApiError> {
         self.retry = error.as_retry();
         self.retry.is_none().then_some(error)
+    }
+
+    /// Records the outcome of the current publish, if that is traced.
+    pub(super) fn record_outcome(&mut self, outcome: impl FnOnce() -> PublishOutcome) {
+        if let Some(traced) = &mut self.traced_outcome {
+            *traced = outcome();
+        }
     }
 
     /// Holds a stream's output until its changes so far are synced or, with `sync_interval`,

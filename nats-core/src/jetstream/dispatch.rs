@@ -1,6 +1,7 @@
 //! Finds the stream, consumer or request handler of an inbound message or event, and calls it.
 
 use alloc::format;
+use alloc::string::ToString;
 
 use super::api::{self, ApiError, Retry};
 use super::budget;
@@ -10,8 +11,9 @@ use super::keys::{StreamKey, SubscriptionTag, TurnKey};
 use super::machine::JetStream;
 use super::request::{self, Routed};
 use crate::internal::Inbound;
+use crate::output::TraceId;
 use crate::protocol::Message;
-use crate::router::is_inbox;
+use crate::router::{StreamEvent, is_inbox};
 use crate::types::AccountId;
 
 impl JetStream {
@@ -66,9 +68,13 @@ impl JetStream {
     #[inline]
     pub(super) fn dispatch(&mut self, input: Inbound<'_>, key: Option<TurnKey>) -> Option<Retry> {
         match input {
-            Inbound::Message { tag, account, .. } => {
+            Inbound::Message { tag, account, trace, .. } => {
                 let message = self.accept(input)?;
                 self.cx.spend(budget::message(message.size()));
+                if let Some(trace) = trace {
+                    self.handle_traced(trace, (tag.into(), account), message);
+                    return self.cx.retry.take();
+                }
                 if let SubscriptionTag::Api(..) | SubscriptionTag::Domain(_) = tag.into()
                     && !self.prepare_request(key)
                 {
@@ -93,6 +99,54 @@ impl JetStream {
             Inbound::Member { .. } | Inbound::Peer { .. } => self.handle_member_input(input),
         }
         self.cx.retry.take()
+    }
+
+    /// Handles a publish whose trace waits for the stream. The report is held as the publish ack is.
+    #[cold]
+    fn handle_traced(
+        &mut self,
+        trace: TraceId,
+        (tag, account): (SubscriptionTag, AccountId),
+        message: Message<'_>,
+    ) {
+        let SubscriptionTag::Publish(key, _) = tag else {
+            unreachable!("only the subjects of streams are subscribed to with `subscribe_stream`");
+        };
+        let event = self.streams.get_mut(&key).map(|stream| {
+            self.cx.output.begin(Scope::Stream(stream.id()));
+            stream.handle_traced_publish(message, trace.is_trace_only(), &mut self.cx)
+        });
+        if event.is_none() {
+            self.handle_stale(tag, account, message);
+        }
+        if self.cx.retry.is_none() {
+            self.finish_trace(trace, event);
+        }
+    }
+
+    /// Ends the trace of an input that is not handled, if it has one. Without an `error`, the report
+    /// does not name the stream.
+    #[cold]
+    pub(super) fn trace_unhandled(&mut self, input: Inbound<'_>, error: Option<&ApiError>) {
+        if let Inbound::Message { tag, trace: Some(trace), .. } = input
+            && let SubscriptionTag::Publish(key, _) = tag.into()
+        {
+            let event = self.streams.get(&key).zip(error).map(|(stream, error)| StreamEvent {
+                stream: stream.config().name.clone(),
+                error: Some(error.to_string()),
+                ..StreamEvent::default()
+            });
+            self.cx.output.begin(Scope::Nothing);
+            self.finish_trace(trace, event);
+        }
+    }
+
+    fn finish_trace(&mut self, trace: TraceId, event: Option<StreamEvent>) {
+        let cx = &mut self.cx;
+        if let Some(report) = cx.router.read(|it| it.finish_stream_trace(trace, event, cx.now)) {
+            cx.spend(budget::json(report.message().size()));
+            cx.output.queue().publish(report.account, report.message());
+        }
     }
 
     /// Handles a message whose subscription's stream, consumer or transfer no longer exists.
@@ -123,6 +177,7 @@ impl JetStream {
     /// Answers an input with `error`, without handling it.
     pub(super) fn refuse(&mut self, input: Inbound<'_>, error: &ApiError) {
         self.cx.spend(budget::MESSAGE);
+        self.trace_unhandled(input, Some(error));
         let (Inbound::Message { tag, account, .. }, Some(message)) = (input, self.accept(input))
         else {
             return;
@@ -166,8 +221,9 @@ impl JetStream {
     /// the caller may not use that.
     #[inline]
     fn accept<'a>(&mut self, input: Inbound<'a>) -> Option<Message<'a>> {
-        let Inbound::Message { tag, account, sender, is_restricted, permissions, mut message } =
-            input
+        let Inbound::Message {
+            tag, account, sender, is_restricted, permissions, mut message, ..
+        } = input
         else {
             return None;
         };

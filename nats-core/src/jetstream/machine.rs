@@ -168,6 +168,7 @@ impl JetStream {
             work: 0,
             turn_end: 0,
             retry: None,
+            traced_outcome: None,
             output: StepOutput::default(),
             limit_log: LimitLog::default(),
             run_queue: RunQueue::default(),

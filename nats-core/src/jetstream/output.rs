@@ -65,6 +65,9 @@ impl StepOutput {
     }
 
     pub(super) fn subscribe(&mut self, account: AccountId, pattern: &str, tag: SubscriptionTag) {
+        if let SubscriptionTag::Publish(..) = tag {
+            return self.queue().subscribe_stream(account, pattern.as_bytes(), tag.into());
+        }
         // A stream and its mirrors share direct gets in a queue group, named as in `nats-server`. In
         // a cluster only the leader answers, and a queue group could pick one that has hung. There
         // the members share the requests of servers without JetStream.

@@ -18,7 +18,7 @@ impl JetStream {
     #[inline]
     pub fn handle_inbound(&mut self, input: Inbound<'_>) {
         if self.is_fenced(&input) {
-            return;
+            return self.trace_unhandled(input, None);
         }
         let Some(key) = self.first_inbox_of(&input) else {
             self.dispatch(input, None);

@@ -23,7 +23,7 @@ pub(crate) struct AccountBody {
     pub(crate) mappings: BTreeMap<String, Vec<DestinationClaim>>,
     pub(crate) authorization: CalloutClaims,
     pub(crate) tags: Vec<String>,
-    trace: Option<serde::de::IgnoredAny>,
+    pub(crate) trace: Option<TraceClaim>,
 }
 
 impl Body for AccountBody {
@@ -121,7 +121,32 @@ pub(crate) struct ExportClaim {
     pub(crate) response_threshold: u64,
     #[serde(default)]
     pub(crate) account_token_position: usize,
-    service_latency: Option<serde::de::IgnoredAny>,
+    pub(crate) service_latency: Option<LatencyClaim>,
+    #[serde(default)]
+    pub(crate) allow_trace: bool,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct LatencyClaim {
+    pub(crate) sampling: Option<SamplingClaim>,
+    pub(crate) results: String,
+}
+
+/// A percentage, or the word `headers`. Zero and no value mean `headers` too.
+#[derive(Debug, Deserialize)]
+#[serde(untagged)]
+pub(crate) enum SamplingClaim {
+    Percent(u8),
+    Word(String),
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct TraceClaim {
+    pub(crate) dest: String,
+    /// A percentage. Zero means 100.
+    pub(crate) sampling: u8,
 }
 
 #[derive(Debug, Deserialize)]
@@ -140,6 +165,8 @@ pub(crate) struct ImportClaim {
     pub(crate) token: String,
     #[serde(default)]
     pub(crate) share: bool,
+    #[serde(default)]
+    pub(crate) allow_trace: bool,
 }
 
 /// An activation token, with which an exporter authorizes one importer.
@@ -166,11 +193,5 @@ impl AccountBody {
                 (key == signing_key).then_some(Some(&**template))
             }
         })
-    }
-
-    /// The names of the fields that the JWT sets, but this server does not support.
-    pub(crate) fn unsupported(&self) -> impl Iterator<Item = &'static str> {
-        let latency = self.exports.iter().any(|export| export.service_latency.is_some());
-        [latency.then_some("service_latency"), self.trace.map(|_| "trace")].into_iter().flatten()
     }
 }

@@ -18,7 +18,7 @@ use serde_json::{Map, Value};
 
 pub(crate) use self::account::{
     AccountBody, ActivationBody, DestinationClaim, ExportClaim, ExportKind, ImportClaim,
-    JetStreamClaims,
+    JetStreamClaims, LatencyClaim, SamplingClaim, TraceClaim,
 };
 use self::nkey::PublicKey;
 pub(crate) use self::nkey::{KeyKind, KeyPair};

@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::subsz::IndexStats;
 use super::{Parameters, QueryError, ReportHeader, RuntimeStats};
 use crate::auth::VerifiedAccount;
-use crate::config::{Destination, Export, Import, Mapping, ResponseType, ShareKind};
+use crate::config::{
+    Destination, Export, Import, LatencySampling, Mapping, ResponseType, ShareKind,
+};
 use crate::events::AccountStat;
 use crate::jwt::raw_claims;
 use crate::protocol::json::is_default;
@@ -170,6 +172,26 @@ struct ExportInfo {
     account_token_position: Option<usize>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     approved_accounts: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    service_latency: Option<LatencyInfo>,
+}
+
+#[derive(Debug, Serialize)]
+struct LatencyInfo {
+    /// A percentage, or the word `headers`.
+    sampling: serde_json::Value,
+    results: String,
+}
+
+impl LatencyInfo {
+    fn of(export: &Export) -> Option<Self> {
+        let latency = export.latency.as_ref()?;
+        let sampling = match latency.sampling {
+            LatencySampling::Percent(percent) => percent.into(),
+            LatencySampling::Headers => "headers".into(),
+        };
+        Some(Self { sampling, results: latency.subject.clone() })
+    }
 }
 
 impl ExportInfo {
@@ -185,6 +207,7 @@ impl ExportInfo {
             response_type: (export.kind == ShareKind::Service).then_some(response_type),
             account_token_position: export.account_token_position.map(Into::into),
             approved_accounts: export.accounts.clone(),
+            service_latency: LatencyInfo::of(export),
         }
     }
 }
@@ -200,22 +223,26 @@ struct ImportInfo {
     kind: String,
     invalid: bool,
     share: bool,
-    /// Whether latency is tracked. Always false.
+    /// Always false: `nats-server` sets this only in its list of pending responses.
     tracking: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    latency: Option<LatencyInfo>,
 }
 
 impl ImportInfo {
     fn new(import: &Import, importer: &str, router: &Router) -> Self {
         let exporter = router.account_id(&import.account).and_then(|id| router.account(id));
+        let export = exporter.and_then(|it| it.export_for(importer, import));
         Self {
             subject: import.subject.clone(),
             account: import.account.clone(),
             to: (import.kind == ShareKind::Service).then(|| import.to.clone()),
             local_subject: import.to.clone(),
             kind: import.kind.to_string(),
-            invalid: exporter.and_then(|it| it.export_for(importer, import)).is_none(),
+            invalid: export.is_none(),
             share: import.share,
             tracking: false,
+            latency: export.and_then(LatencyInfo::of),
         }
     }
 }

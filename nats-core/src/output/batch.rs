@@ -121,9 +121,14 @@ impl<'a> Frame<'a> {
         Self { is_renamed: true, ..self.rerouted(subject) }
     }
 
+    /// The frame with another header block.
+    pub(crate) fn with_headers(&self, headers: &'a [u8]) -> Self {
+        let message = self.message.with_headers(headers);
+        Self { message, tail: None, shared: self.shared.clone(), ..*self }
+    }
+
     /// The frame for a client that does not support headers.
     pub(crate) fn without_headers(&self) -> Self {
-        let message = self.message.with_headers(&[]);
-        Self { message, tail: None, shared: self.shared.clone(), ..*self }
+        self.with_headers(&[])
     }
 }

@@ -2,6 +2,7 @@
 //! process.
 
 use alloc::vec::Vec;
+use core::num::NonZeroU32;
 
 use bytes::{Buf, BufMut};
 
@@ -14,8 +15,25 @@ const ACCOUNT: u8 = 2;
 const MEMBER: u8 = 3;
 const PEER: u8 = 4;
 
-/// The fixed part of a message: kind, tag, account, sender, a flag and five lengths.
-const MESSAGE_HEAD: usize = 1 + 8 + 4 + 12 + 1 + 5 * 4;
+/// The fixed part of a message: kind, tag, account, sender, a flag, a trace and five lengths.
+const MESSAGE_HEAD: usize = 1 + 8 + 4 + 12 + 1 + 4 + 5 * 4;
+
+/// Identifies the trace of a message on its way to a stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TraceId(NonZeroU32);
+
+impl TraceId {
+    /// The two highest bits of `number` are lost.
+    pub(crate) fn new(number: u32, is_trace_only: bool) -> Self {
+        Self(NonZeroU32::MIN | number << 2 | u32::from(is_trace_only) << 1)
+    }
+
+    /// Whether the stream must only report what it would do with the message.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn is_trace_only(self) -> bool {
+        self.0.get() & 2 != 0
+    }
+}
 
 /// One input to an internal client.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,6 +52,8 @@ pub enum Inbound<'a> {
         /// The permissions of a publisher on another member of the JetStream cluster, as far as
         /// the message needs them. Unless they are empty, they apply instead of the sender's.
         permissions: &'a [u8],
+        /// Set if the message is for a stream, and a trace waits for the outcome.
+        trace: Option<TraceId>,
         /// The message.
         message: Message<'a>,
     },
@@ -70,9 +90,17 @@ impl Inbound<'_> {
     #[inline]
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         match *self {
-            Self::Message { tag, account, sender, is_restricted, permissions, ref message } => {
+            Self::Message {
+                tag,
+                account,
+                sender,
+                is_restricted,
+                permissions,
+                trace,
+                ref message,
+            } => {
                 let sender = (sender, is_restricted, permissions);
-                encode_message(&tag.to_le_bytes(), account, sender, message, out);
+                encode_message(&tag.to_le_bytes(), account, sender, (message, trace), out);
             }
             Self::Interest { tag, present } => encode_interest(tag, present, out),
             Self::Account(account) => encode_account(account, out),
@@ -118,6 +146,7 @@ impl<'a> Iterator for InboundIter<'a> {
                 let (tag, account) = (rest.get_u64_le(), AccountId(rest.get_u32_le()));
                 let sender = get_connection(rest);
                 let is_restricted = rest.get_u8() != 0;
+                let trace = NonZeroU32::new(rest.get_u32_le()).map(TraceId);
                 let lens = [(); 5].map(|()| rest.get_u32_le() as usize);
                 let [subject, reply, headers, payload, permissions] = lens.map(|len| {
                     rest.split_off(..len).expect("an inbound message is never split across slices")
@@ -129,6 +158,7 @@ impl<'a> Iterator for InboundIter<'a> {
                     sender,
                     is_restricted,
                     permissions,
+                    trace,
                     message: Message { subject, reply, headers, payload },
                 }
             }
@@ -149,7 +179,7 @@ pub(crate) fn encode_message(
     tag: &[u8],
     account: AccountId,
     (sender, is_restricted, permissions): (ConnectionId, bool, &[u8]),
-    message: &Message<'_>,
+    (message, trace): (&Message<'_>, Option<TraceId>),
     out: &mut Vec<u8>,
 ) {
     let parts = [
@@ -165,6 +195,7 @@ pub(crate) fn encode_message(
     rest.put_u32_le(account.0);
     put_connection(sender, &mut rest);
     rest.put_u8(is_restricted.into());
+    rest.put_u32_le(trace.map_or(0, |id| id.0.get()));
     parts.iter().for_each(|part| rest.put_u32_le(part.len() as u32));
     out.extend_from_slice(&head);
     parts.iter().filter(|part| !part.is_empty()).for_each(|part| out.extend_from_slice(part));

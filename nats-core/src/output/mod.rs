@@ -20,7 +20,7 @@ pub(crate) use batch::{Frame, MIN_SHARED_PAYLOAD};
 pub use dropped_frames::{DroppedFrames, TopSubjects};
 pub use eviction::Backlog;
 pub(crate) use fast_target::FastTarget;
-pub use inbound::{Inbound, InboundIter};
+pub use inbound::{Inbound, InboundIter, TraceId};
 pub(crate) use inbound::{encode_account, encode_interest, encode_message};
 pub use outbound::{MAX_PAUSE, Outbound, WriteOutcome};
 pub use outbox::Outbox;

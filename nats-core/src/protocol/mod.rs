@@ -56,6 +56,13 @@ pub(crate) use verb::Verbs;
 
 pub(crate) const CRLF: &[u8] = b"\r\n";
 
+/// What a link's messages may have above the payload limit, for headers that servers add, such as
+/// `Nats-Request-Info`.
+pub(crate) const HEADER_ALLOWANCE: usize = 64 << 10;
+
+/// The version of the protocol between servers that has message tracing, which is the latest.
+pub(crate) const MSG_TRACE_PROTOCOL: u32 = 3;
+
 /// The subject on which the server sends auth callout requests.
 pub(crate) const AUTH_CALLOUT_SUBJECT: &str = "$SYS.REQ.USER.AUTH";
 

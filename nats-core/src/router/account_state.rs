@@ -6,6 +6,7 @@ use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::mem;
+use core::time::Duration;
 
 use rand_chacha::rand_core::RngCore;
 
@@ -16,7 +17,7 @@ use super::import_delivery::ResponseMapping;
 use super::imports::{ImportKey, Imports};
 use super::interest::Interest;
 use super::mappings::Mappings;
-use super::pending_replies::PendingReplies;
+use super::pending_replies::{PendingReplies, REPLY_PREFIX_LEN};
 use super::stats::MessageCounters;
 use super::watches::Watches;
 use super::{Peer, Router};
@@ -25,7 +26,7 @@ use crate::config::access::{AccountChange, AccountChanges};
 use crate::output;
 use crate::output::Outbox;
 use crate::subject::SubjectMap;
-use crate::types::{AccountId, ConnectionId};
+use crate::types::{AccountId, ConnectionId, Time};
 
 /// The number of locks over an account's pending requests, so that requesters on different cores
 /// seldom take the same one.
@@ -45,6 +46,10 @@ pub(crate) struct AccountState {
     pub(super) response_mappings: PendingReplies<ResponseMapping, REPLY_SHARDS>,
     /// The prefix of generated reply subjects. Random, so that it is unique among servers.
     pub(super) reply_prefix: Box<[u8]>,
+    /// When each request arrived whose latency another server tracks, by its reply subject.
+    pub(super) remote_requests: PendingReplies<Time>,
+    /// Among the exported services, if there are any.
+    pub(super) longest_response_threshold: Option<Duration>,
     pub(super) watches: Watches,
     /// The clients and leaf connections that are bound to the account. Empty for the global
     /// account, which every connection starts in.
@@ -92,6 +97,8 @@ impl AccountState {
             imports: Imports::default(),
             response_mappings: PendingReplies::default(),
             reply_prefix,
+            remote_requests: PendingReplies::default(),
+            longest_response_threshold: None,
             watches: Watches::default(),
             peers: BTreeSet::new(),
             pending_rechecks: 0,
@@ -121,8 +128,9 @@ impl AccountState {
     }
 
     /// Generates the reply subject for a request from another account.
-    pub(super) fn new_reply(&self, rng: &mut fastrand::Rng) -> Arc<[u8]> {
-        self.reply_prefix.iter().copied().chain((0..10).map(|_| rng.alphanumeric() as u8)).collect()
+    pub(super) fn new_reply(&self, suffix: &[u8], rng: &mut fastrand::Rng) -> Arc<[u8]> {
+        let random = (0..10).map(|_| rng.alphanumeric() as u8);
+        self.reply_prefix.iter().copied().chain(random).chain(suffix.iter().copied()).collect()
     }
 }
 
@@ -246,6 +254,7 @@ impl Router {
         let account = &mut self.accounts[id];
         (account.removed, account.mappings) = (false, mappings);
         out.discard(mem::replace(&mut account.config, config));
+        account.update_response_threshold();
         if !imports.is_empty() {
             self.account_updates.push(id, AccountUpdate::ChangeImports(imports.into_iter()));
         }
@@ -259,6 +268,7 @@ impl Router {
         account.removed = true;
         account.free_index_if_unused();
         out.discard(mem::take(&mut account.response_mappings));
+        out.discard(mem::take(&mut account.remote_requests));
         let update = AccountUpdate::RemoveImports { config: account.config.clone(), next: 0 };
         self.account_updates.push(id, update);
         self.account_changed(id, true, out);
@@ -278,7 +288,8 @@ impl Router {
     }
 
     fn create_account(&mut self, config: Arc<Account>) -> AccountId {
-        let mut reply_prefix = random_token(IMPORT_REPLY_PREFIX, 8, &mut self.fork_rng());
+        let random_len = REPLY_PREFIX_LEN - IMPORT_REPLY_PREFIX.len() - 1;
+        let mut reply_prefix = random_token(IMPORT_REPLY_PREFIX, random_len, &mut self.fork_rng());
         reply_prefix.push(b'.');
         let seed = self.entropy.next_u64();
         self.accounts.add(|id| AccountState::new(id, config, reply_prefix.into(), seed))

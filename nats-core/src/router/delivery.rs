@@ -1,5 +1,6 @@
 //! Delivers a message to its matching subscriptions, as frames in the subscribers' batches.
 
+use alloc::boxed::Box;
 use core::mem;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -8,12 +9,13 @@ use smallvec::SmallVec;
 use super::deferred::DeferredChanges;
 use super::forwarding::{ForwardTarget, Ingress};
 use super::import_delivery::ImportHop;
+use super::msg_trace::Trace;
 use super::peer::PeerIndex;
 use super::pending_counts::PendingCounts;
 use super::subscription::{DeliveryFlags, Role, Subscription};
 use super::{Matches, Router};
 use crate::output;
-use crate::output::{Frame, Outbox};
+use crate::output::{Frame, Outbox, TraceId};
 use crate::protocol::{Message, ServerOp};
 use crate::types::{AccountId, ConnectionId, SubscriptionKey, Time};
 
@@ -51,6 +53,8 @@ pub(crate) struct Publisher<'a> {
     pub(super) import_hops: SmallVec<[ImportHop<'a>; 2]>,
     /// Whether the sender may use the reply subject that the first of those hops has replaced.
     pub(super) may_use_replaced_reply: bool,
+    /// Set while the current message is traced.
+    pub(super) trace: Option<Box<Trace>>,
     /// The sender if it has turned echo off, or else [`PeerIndex::NONE`].
     pub(super) no_echo_owner: PeerIndex,
     pub(super) pending_counts: PendingCounts<'a>,
@@ -78,6 +82,7 @@ impl<'a> Publisher<'a> {
             targets: SmallVec::new(),
             import_hops,
             may_use_replaced_reply: false,
+            trace: None,
             no_echo_owner,
             pending_counts,
             deferred: DeferredChanges::default(),
@@ -107,12 +112,24 @@ impl<'a> Publisher<'a> {
     /// Delivers `frame` to each plain subscription and to one member of each queue group. Returns
     /// whether any subscription received it.
     #[inline(always)]
-    pub(crate) fn deliver(&mut self, matches: &Matches<'_>, mut frame: Frame<'_>) -> bool {
+    pub(crate) fn deliver(&mut self, matches: &Matches<'_>, frame: Frame<'_>) -> bool {
+        self.deliver_with(matches, frame, matches.has_outdated_flags)
+    }
+
+    /// Like [`deliver`](Self::deliver), for a message that may be traced. Not for the hot path.
+    #[inline(never)]
+    pub(super) fn deliver_cold(&mut self, matches: &Matches<'_>, frame: Frame<'_>) -> bool {
+        self.deliver_with(matches, frame, matches.has_outdated_flags || self.trace.is_some())
+    }
+
+    /// If `is_slow` is set, every subscription takes the slow path.
+    #[inline(always)]
+    fn deliver_with(&mut self, matches: &Matches<'_>, mut frame: Frame<'_>, is_slow: bool) -> bool {
         frame.fans_out = matches.fans_out;
         let mut slow_flags = DeliveryFlags::ALWAYS;
         slow_flags.set(DeliveryFlags::TRACKS_REPLIES, frame.message.reply.is_some());
         slow_flags.set(DeliveryFlags::OWNER_HAS_DENIES, frame.routed_by.is_some());
-        slow_flags.set(DeliveryFlags::CLIENT, matches.has_outdated_flags);
+        slow_flags.set(DeliveryFlags::CLIENT, is_slow);
         let mut delivered = false;
         for members in &matches.plain {
             for &key in *members {
@@ -140,7 +157,7 @@ impl<'a> Publisher<'a> {
     pub(super) fn match_and_deliver(&mut self, account: AccountId, frame: Frame<'_>) -> bool {
         let matches = Matches::of(&self.router.accounts[account], frame.routing_subject());
         let outer = mem::take(&mut self.targets);
-        let delivered = self.deliver(&matches, frame);
+        let delivered = self.deliver_cold(&matches, frame);
         self.targets = outer;
         delivered
     }
@@ -171,6 +188,9 @@ impl<'a> Publisher<'a> {
     ) -> bool {
         let subscription = &self.router.subscriptions[key];
         if subscription.owner == self.no_echo_owner {
+            if self.trace.is_some() {
+                self.trace_no_echo(subscription);
+            }
             return false;
         }
         if subscription.flags.intersects(slow_flags) {
@@ -187,17 +207,15 @@ impl<'a> Publisher<'a> {
     pub(super) fn try_deliver_slow(&mut self, key: SubscriptionKey, frame: &Frame<'_>) -> bool {
         let subscription = &self.router.subscriptions[key];
         match subscription.role() {
-            Role::Client => self.try_deliver_to_client(key, subscription, frame),
+            Role::Client => match self.trace {
+                None => self.try_deliver_to_client(key, subscription, frame),
+                Some(_) => self.trace_to_client(key, subscription, frame),
+            },
+            Role::Internal if self.trace.is_some() => {
+                self.trace_to_internal_client(subscription, frame)
+            }
             Role::Internal => {
-                let client = self.router.peers[subscription.owner.get()].id;
-                self.out.size += FRAME_OVERHEAD + frame.message.size();
-                let bytes = self.out.batch(client).bytes();
-                let peer = self.router.peer_if_open(self.sender.id);
-                let is_restricted = peer.is_some_and(|peer| peer.request_permissions().is_some());
-                let permissions = self.ingress.map_or(&[][..], |ingress| ingress.permissions);
-                let (sid, sender) =
-                    (&subscription.sid, (self.sender.id, is_restricted, permissions));
-                output::encode_message(sid, subscription.account, sender, &frame.message, bytes);
+                self.push_to_internal_client(subscription, &frame.message, None);
                 true
             }
             Role::Shadow { of, import, .. } => self.deliver_stream_import(*of, import, frame),
@@ -208,22 +226,49 @@ impl<'a> Publisher<'a> {
         }
     }
 
-    fn try_deliver_to_client(
+    #[inline(always)]
+    pub(super) fn push_to_internal_client(
         &mut self,
-        key: SubscriptionKey,
-        subscription: &'a Subscription,
+        subscription: &Subscription,
+        message: &Message<'_>,
+        trace: Option<TraceId>,
+    ) {
+        let client = self.router.peers[subscription.owner.get()].id;
+        self.out.size += FRAME_OVERHEAD + message.size();
+        let bytes = self.out.batch(client).bytes();
+        let peer = self.router.peer_if_open(self.sender.id);
+        let is_restricted = peer.is_some_and(|peer| peer.request_permissions().is_some());
+        let permissions = self.ingress.map_or(&[][..], |ingress| ingress.permissions);
+        let (sid, sender) = (&subscription.sid, (self.sender.id, is_restricted, permissions));
+        output::encode_message(sid, subscription.account, sender, (message, trace), bytes);
+    }
+
+    /// Whether the permissions of the subscription's client keep `frame` from it.
+    #[inline(always)]
+    pub(super) fn is_denied_to_client(
+        &self,
+        subscription: &Subscription,
         frame: &Frame<'_>,
     ) -> bool {
         let peer = &self.router.peers[subscription.owner.get()];
         let queue = subscription.queue().map(|queue| &**queue);
         let is_denied =
             |subject| peer.permissions().is_some_and(|it| it.denies_delivery(subject, queue));
-        if is_denied(frame.message.subject) || frame.routed_by.is_some_and(is_denied) {
-            return false;
-        }
-        if self.router.accounts[subscription.account].pending_rechecks > 0
-            && !peer.may_subscribe(self.router.pattern(subscription), queue)
-        {
+        is_denied(frame.message.subject)
+            || frame.routed_by.is_some_and(is_denied)
+            || (self.router.accounts[subscription.account].pending_rechecks > 0
+                && !peer.may_subscribe(self.router.pattern(subscription), queue))
+    }
+
+    #[inline(always)]
+    pub(super) fn try_deliver_to_client(
+        &mut self,
+        key: SubscriptionKey,
+        subscription: &'a Subscription,
+        frame: &Frame<'_>,
+    ) -> bool {
+        let peer = &self.router.peers[subscription.owner.get()];
+        if self.is_denied_to_client(subscription, frame) {
             return false;
         }
         match subscription.max {

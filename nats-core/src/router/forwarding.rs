@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use smallvec::SmallVec;
 
 use super::delivery::ACK_PREFIX;
+use super::latency::TRACKED_SUFFIX;
 use super::peer::PeerState;
 use super::remote::Relation;
 use super::subscription::{Role, Subscription};
@@ -30,10 +31,10 @@ pub(crate) struct Ingress<'a> {
 /// A link that the current message will be forwarded to.
 #[derive(Debug)]
 pub(super) struct ForwardTarget<'a> {
-    link: &'a Peer,
-    account: AccountId,
+    pub(super) link: &'a Peer,
+    pub(super) account: AccountId,
     /// The message's subject on this link, if a stream import changed it.
-    renamed: Option<Vec<u8>>,
+    pub(super) renamed: Option<Vec<u8>>,
     queues: SmallVec<[&'a [u8]; 2]>,
 }
 
@@ -52,6 +53,18 @@ pub(crate) fn frame_from_link<'a>(message: Message<'a>, tail: Option<&'a [u8]>) 
             Frame::routed(Message { subject, reply: Some(reply), ..message }, routed_by)
         }
         _ => Frame::new(message, tail),
+    }
+}
+
+impl Peer {
+    /// Whether the permissions of a link allow sending it `frame` for `subscription`.
+    #[inline(always)]
+    pub(super) fn permits_delivery(&self, subscription: &Subscription, frame: &Frame<'_>) -> bool {
+        self.permissions().is_none_or(|permissions| {
+            let queue = subscription.queue().map(|queue| &**queue);
+            permissions.allows_delivery(frame.routing_subject(), queue)
+                && !permissions.denies_replay(frame.message.subject, queue)
+        })
     }
 }
 
@@ -83,6 +96,9 @@ impl<'a> Publisher<'a> {
             return self.try_deliver_slow(key, frame);
         }
         if !self.may_forward(subscription, frame) {
+            if self.trace.is_some() {
+                self.trace_refused_forward(subscription, frame);
+            }
             return false;
         }
         let (link, account) = (&self.router.peers[subscription.owner.get()], subscription.account);
@@ -107,16 +123,18 @@ impl<'a> Publisher<'a> {
     #[inline]
     pub(super) fn may_forward(&self, subscription: &Subscription, frame: &Frame<'_>) -> bool {
         let link = &self.router.peers[subscription.owner.get()];
-        if link.state != PeerState::Open {
-            return false;
-        }
-        let queue = subscription.queue().map(|queue| &**queue);
-        if let Some(permissions) = link.permissions()
-            && (!permissions.allows_delivery(frame.routing_subject(), queue)
-                || permissions.denies_replay(frame.message.subject, queue))
-        {
-            return false;
-        }
+        link.state == PeerState::Open
+            && link.permits_delivery(subscription, frame)
+            && self.is_loop_free(link, subscription, frame)
+    }
+
+    #[inline(always)]
+    pub(super) fn is_loop_free(
+        &self,
+        link: &Peer,
+        subscription: &Subscription,
+        frame: &Frame<'_>,
+    ) -> bool {
         let (Some(ingress), Some(to)) = (self.ingress, &link.remote) else {
             return true;
         };
@@ -138,6 +156,17 @@ impl<'a> Publisher<'a> {
     /// Writes `frame` to each link that [`forward`](Self::forward) collected.
     #[inline(never)]
     pub(super) fn send_to_targets(&mut self, frame: &Frame<'_>) {
+        if self.trace.is_some() {
+            return self.trace_to_targets(frame);
+        }
+        if frame.message.subject.ends_with(TRACKED_SUFFIX) {
+            self.measure_remote_response(frame.message.subject);
+        }
+        self.write_to_targets(frame);
+    }
+
+    #[inline(always)]
+    pub(super) fn write_to_targets(&mut self, frame: &Frame<'_>) {
         let (mut message, mut tail) = (frame.message, frame.tail);
         let reply_with_subject;
         if let (Some(_), Some(reply)) = (frame.routed_by, message.reply) {

@@ -27,6 +27,8 @@ pub(crate) struct ResponseMapping {
     pub(super) reply: Arc<[u8]>,
     /// Whether an empty message ends the responses.
     pub(super) ends_on_empty: bool,
+    /// Whether the latency of the request is being measured.
+    pub(super) is_tracked: bool,
 }
 
 impl<'a> Publisher<'a> {
@@ -47,7 +49,10 @@ impl<'a> Publisher<'a> {
         }
         let mut subject = Vec::new();
         import.transform.apply(frame.routing_subject(), &mut self.rng, &mut subject)
-            && self.try_deliver_slow(to, &frame.renamed(&subject))
+            && match self.trace {
+                None => self.try_deliver_slow(to, &frame.renamed(&subject)),
+                Some(_) => self.trace_stream_import(to, import, &frame.renamed(&subject)),
+            }
     }
 
     /// Publishes an importer's request in the exporter's account.
@@ -87,11 +92,18 @@ impl<'a> Publisher<'a> {
         let response_mappings = &self.router.accounts[exporter].response_mappings;
         let is_last =
             |mapping: &ResponseMapping| mapping.ends_on_empty && frame.message.size() == 0;
-        response_mappings.consume(frame.routing_subject(), self.sender.now, is_last).is_some_and(
-            |mapping| {
-                self.publish_in_account(exporter, mapping.account, None, &mapping.reply, frame)
-            },
-        )
+        let (reply, is_trace_only) = (frame.routing_subject(), self.is_trace_only());
+        let mapping = match is_trace_only {
+            false => response_mappings.consume(reply, self.sender.now, is_last),
+            true => response_mappings.get(reply, self.sender.now),
+        };
+        let Some(mapping) = mapping else { return false };
+        let delivered =
+            self.publish_in_account(exporter, mapping.account, None, &mapping.reply, frame);
+        if mapping.is_tracked && !is_trace_only {
+            self.measure_response(reply);
+        }
+        delivered
     }
 
     fn publish_in_account(
@@ -112,24 +124,38 @@ impl<'a> Publisher<'a> {
 
         // An ack subject is not replaced, because acks go through an import of their own.
         let reply = frame.message.reply.filter(|reply| !reply.starts_with(ACK_PREFIX));
-        let import_reply = reply.map(|_| account.new_reply(&mut self.rng));
+        let sample = import.and_then(|import| {
+            Some((
+                self.sample_request(import, import.policy.latency.as_ref()?, &frame.message)?,
+                import,
+            ))
+        });
+        let suffix = sample.as_ref().map_or(&[][..], |(sample, _)| &sample.reply_suffix);
+        let import_reply = reply.map(|_| account.new_reply(suffix, &mut self.rng));
         let message =
             Message { reply: import_reply.as_deref().or(frame.message.reply), ..frame.message };
         if self.import_hops.is_empty() && self.router.is_member() {
             self.may_use_replaced_reply = reply.is_some_and(|reply| self.may_use_reply(reply));
         }
         self.import_hops.push(import);
-        let delivered =
-            self.match_and_deliver(into, Frame::routed(message, frame.routed_by).rerouted(subject));
+        let imported = Frame::routed(message, frame.routed_by).rerouted(subject);
+        let delivered = match self.trace {
+            None => self.match_and_deliver(into, imported),
+            Some(_) => self.trace_service_import((import, frame.routing_subject()), into, imported),
+        };
         self.import_hops.pop();
 
         // The request is still in the outbox, so no response can precede this record.
-        if let (true, Some(reply), Some(import_reply)) =
-            (delivered && !account.removed, reply, import_reply)
-        {
-            let policy = import.map(|import| import.response_policy).unwrap_or_default();
+        let (Some(reply), Some(import_reply)) = (reply, import_reply) else { return delivered };
+        let is_tracked = sample.is_some();
+        if let Some(sample) = sample {
+            self.track_request(sample, (reply, import_reply.clone()), delivered);
+        }
+        if delivered && !account.removed && !self.is_trace_only() {
+            let policy = import.map(|import| import.policy.responses).unwrap_or_default();
             let ends_on_empty = policy.kind != ResponseType::Singleton;
-            let mapping = ResponseMapping { account: from, reply: reply.into(), ends_on_empty };
+            let mapping =
+                ResponseMapping { account: from, reply: reply.into(), ends_on_empty, is_tracked };
             let limit = ReplyLimit {
                 max_uses: (!ends_on_empty).then_some(1),
                 ttl: Some(policy.threshold),

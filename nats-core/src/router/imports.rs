@@ -18,7 +18,7 @@ use super::Router;
 use super::account_updates::AccountUpdate;
 use super::peer::PeerIndex;
 use super::subscription::{DeliveryFlags, NewSubscription, Role};
-use crate::config::{Import, ResponseType, ShareKind};
+use crate::config::{Import, Latency, ResponseType, ShareKind};
 use crate::output::Outbox;
 use crate::subject::{self, OverlapIndex, Transform};
 use crate::types::{AccountId, SubscriptionKey};
@@ -112,9 +112,18 @@ pub(super) struct ResolvedImport {
     pub(super) local_pattern: String,
     /// Whether the exporter receives the requester's details in `Nats-Request-Info`.
     pub(super) share: bool,
-    pub(super) response_policy: ResponsePolicy,
+    pub(super) policy: ImportPolicy,
     /// Stops a stream import at once, since its shadow subscriptions are removed in slices.
     is_removed: AtomicBool,
+}
+
+/// What the export, or for a stream the import, says about the messages that pass.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(super) struct ImportPolicy {
+    pub(super) responses: ResponsePolicy,
+    pub(super) latency: Option<Arc<Latency>>,
+    /// Whether a message trace continues in the account that receives the message.
+    pub(super) allows_trace: bool,
 }
 
 /// The response type and response threshold of a service export.
@@ -234,10 +243,12 @@ impl Router {
                 // A response that has a reply subject is a request in the opposite direction.
                 self.ensure_response_subscription(exporter);
                 self.ensure_response_subscription(key.importer);
+            } else if policy.allows_trace {
+                // The reports of the importer's leaves return as responses do.
+                self.ensure_response_subscription(key.importer);
             }
-            let unchanged = outdated.take_if(|it| {
-                (it.resolved.exporter, it.resolved.response_policy) == (exporter, policy)
-            });
+            let unchanged = outdated
+                .take_if(|it| (it.resolved.exporter, &it.resolved.policy) == (exporter, &policy));
             unchanged.or_else(|| self.activate(&key, exporter, policy))
         });
         self.import_table.all.insert(key, active);
@@ -252,17 +263,24 @@ impl Router {
         }
     }
 
-    /// The exporter and the response policy, if both accounts exist and an export fits.
-    fn find_export(&mut self, key: &ImportKey) -> Option<(AccountId, ResponsePolicy)> {
+    /// The exporter and the policy, if both accounts exist and an export fits.
+    fn find_export(&mut self, key: &ImportKey) -> Option<(AccountId, ImportPolicy)> {
         let exporter = self.account_id(&key.import.account)?;
         let config = &self.accounts[exporter].config;
         self.work.add_scan(config.exports.iter().map(|export| 1 + export.accounts.len()).sum());
         let export = config.export_for(&self.account(key.importer)?.name, &key.import)?;
         let policy = match key.import.kind {
-            ShareKind::Stream => ResponsePolicy::default(),
-            ShareKind::Service => {
-                ResponsePolicy { kind: export.response_type, threshold: export.response_threshold }
+            ShareKind::Stream => {
+                ImportPolicy { allows_trace: key.import.allow_trace, ..ImportPolicy::default() }
             }
+            ShareKind::Service => ImportPolicy {
+                responses: ResponsePolicy {
+                    kind: export.response_type,
+                    threshold: export.response_threshold,
+                },
+                latency: export.latency.clone().map(Arc::new),
+                allows_trace: export.allow_trace,
+            },
         };
         Some((exporter, policy))
     }
@@ -271,7 +289,7 @@ impl Router {
         &mut self,
         &ImportKey { importer, ref import }: &ImportKey,
         exporter: AccountId,
-        response_policy: ResponsePolicy,
+        policy: ImportPolicy,
     ) -> Option<ActiveImport> {
         let transform = import.transform().ok()?;
         self.import_table.last_id.0 += 1;
@@ -285,7 +303,7 @@ impl Router {
             },
             transform,
             share: import.share,
-            response_policy,
+            policy,
             is_removed: AtomicBool::new(false),
         });
         let (imports, pattern) =

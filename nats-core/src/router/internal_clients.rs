@@ -1,5 +1,9 @@
 //! Registering, subscribing and publishing for internal clients.
 
+use alloc::vec::Vec;
+use core::mem;
+
+use super::peer::PeerIndex;
 use super::subscription::{DeliveryFlags, NewSubscription, Role};
 use super::{Peer, Publisher, Router};
 use crate::output;
@@ -7,6 +11,21 @@ use crate::output::{Frame, Outbox};
 use crate::protocol::Message;
 use crate::router::Matches;
 use crate::types::{AccountId, ConnectionId, Kind, Time};
+
+/// A message that the router has made, such as a trace report or a latency metric.
+#[derive(Debug)]
+pub(crate) struct ServerMessage {
+    pub(crate) account: AccountId,
+    pub(super) subject: Vec<u8>,
+    pub(super) headers: Vec<u8>,
+    pub(super) payload: Vec<u8>,
+}
+
+impl ServerMessage {
+    pub(crate) fn message(&self) -> Message<'_> {
+        Message::new(&self.subject, &self.payload).with_headers(&self.headers)
+    }
+}
 
 impl Router {
     /// Adds an internal client, and queues an [`Inbound::Account`](output::Inbound::Account) for
@@ -33,13 +52,13 @@ impl Router {
 
     pub(crate) fn subscribe_internal(
         &mut self,
-        client: ConnectionId,
+        (client, sid): (ConnectionId, &[u8]),
         account: AccountId,
-        pattern: &[u8],
-        queue: Option<&[u8]>,
-        sid: &[u8],
+        (pattern, queue): (&[u8], Option<&[u8]>),
+        is_stream: bool,
     ) {
-        let (owner, flags, role) = (client.into(), DeliveryFlags::empty(), Role::Internal);
+        let (owner, mut flags, role) = (client.into(), DeliveryFlags::empty(), Role::Internal);
+        flags.set(DeliveryFlags::STREAM, is_stream);
         self.add_subscription(
             client,
             NewSubscription { owner, account, pattern, queue, sid, flags, role },
@@ -65,5 +84,19 @@ impl<'a> Publisher<'a> {
             matches.find(&self.router.accounts[account], frame.routing_subject());
         }
         self.deliver(matches, frame);
+    }
+
+    /// Publishes a message of the server's own in the middle of a delivery. Nothing of the current
+    /// sender or message applies to it: not its identity, echo setting, link, imports or trace.
+    pub(super) fn publish_as_server(&mut self, account: AccountId, message: Message<'_>) {
+        let Some(server) = self.router.system_client else { return };
+        let sender = mem::replace(&mut self.sender.id, server);
+        let no_echo_owner = mem::replace(&mut self.no_echo_owner, PeerIndex::NONE);
+        let (ingress, trace) = (self.ingress.take(), self.trace.take());
+        let hops = (mem::take(&mut self.import_hops), self.may_use_replaced_reply);
+        self.match_and_deliver(account, Frame::new(message, None));
+        (self.sender.id, self.no_echo_owner) = (sender, no_echo_owner);
+        (self.ingress, self.trace) = (ingress, trace);
+        (self.import_hops, self.may_use_replaced_reply) = hops;
     }
 }

@@ -18,7 +18,7 @@
 //!   `members` (of a JetStream cluster).
 //! - Locking: `access`, `deferred`, `work` (the budget of a slice), `short_lock`.
 //! - Monitoring: `stats`, `report`, `listing`, `subscription_detail`, `server_info`, `msg_trace`,
-//!   `trace_log`.
+//!   `latency`, `trace_log`.
 //! - Changes at run time: `reload`, `account_updates` (in slices), `date`.
 
 mod access;
@@ -43,6 +43,7 @@ mod interest_sync;
 mod internal_clients;
 mod jetstream;
 mod lame_duck;
+mod latency;
 mod listing;
 mod mappings;
 mod matches;
@@ -98,9 +99,12 @@ pub(crate) use deferred::DeferredChanges;
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
 pub(crate) use forwarding::{IMPORT_REPLY_PREFIX, Ingress, frame_from_link};
 pub use lame_duck::LameDuck;
+pub(crate) use latency::TRACKED_SUFFIX;
 pub(crate) use listing::{ListCursor, SubscriptionReport};
 pub(crate) use matches::Matches;
-pub(crate) use msg_trace::TraceHeaders;
+#[cfg(feature = "jetstream")]
+pub(crate) use msg_trace::StreamEvent;
+pub(crate) use msg_trace::{TraceRefusal, TraceRequest};
 pub(crate) use origins::{OriginSupport, origin_of};
 #[cfg(feature = "jetstream")]
 pub(crate) use request_permissions::is_inbox;
@@ -122,9 +126,12 @@ use self::account_loading::AccountLoading;
 use self::account_table::AccountTable;
 use self::account_updates::AccountUpdates;
 use self::imports::ImportTable;
+use self::latency::PendingRequests;
 use self::listing::ClosedConnection;
 use self::members::Membership;
+use self::msg_trace::WaitingReports;
 use self::remote::OpenLinks;
+use self::short_lock::ShortLock;
 use self::stats::Totals;
 use self::subscription_table::SubscriptionTable;
 use self::watches::ChangedPattern;
@@ -172,6 +179,11 @@ pub struct Router {
     subscriptions: SubscriptionTable,
     /// The interest changes that watches have not yet been checked against.
     changed_patterns: Vec<ChangedPattern>,
+    waiting_reports: WaitingReports,
+    /// The requests whose latency is being measured.
+    tracked_requests: ShortLock<PendingRequests>,
+    /// The system account's internal client. Trace reports and latency metrics come from it.
+    system_client: Option<ConnectionId>,
     closed: VecDeque<ClosedConnection>,
     /// The `seq` of the last [`ServerInfo`].
     event_sequence: AtomicU64,
@@ -213,6 +225,9 @@ impl Router {
             membership: Membership::default(),
             accounts: AccountTable::default(),
             changed_patterns: Vec::new(),
+            waiting_reports: WaitingReports::default(),
+            tracked_requests: ShortLock::default(),
+            system_client: None,
             closed: VecDeque::new(),
             event_sequence: AtomicU64::new(0),
             totals: Box::default(),

@@ -14,6 +14,9 @@ use crate::types::Time;
 /// The most pending requests in one table. Beyond that, the entries that expire first are dropped.
 const MAX_PENDING_REPLIES: usize = 1 << 18;
 
+/// The length of an account's prefix for generated reply subjects, such as `_R_.Ab3dEf7h.`.
+pub(super) const REPLY_PREFIX_LEN: usize = 13;
+
 /// The most expired entries that one insertion removes. More than one, so that a table shrinks.
 const EXPIRED_PER_INSERT: usize = 4;
 
@@ -82,9 +85,11 @@ impl<T, const SHARDS: usize> Default for PendingReplies<T, SHARDS> {
 }
 
 impl<T: Clone, const SHARDS: usize> PendingReplies<T, SHARDS> {
-    /// The reply subjects of a table with several shards are generated, and end in random bytes.
+    /// The reply subjects of a table with several shards are generated. Their random part follows
+    /// the account's prefix.
     fn shard_index(reply: &[u8]) -> usize {
-        reply.iter().rev().take(4).map(|&byte| usize::from(byte)).sum::<usize>() % SHARDS
+        reply.iter().skip(REPLY_PREFIX_LEN).take(4).map(|&byte| usize::from(byte)).sum::<usize>()
+            % SHARDS
     }
 
     fn shard(&self, reply: &[u8]) -> Option<&ShortLock<Shard<T>>> {

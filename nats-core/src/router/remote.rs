@@ -13,7 +13,7 @@ use super::origins::{self, OriginSupport};
 use super::peer::{PeerIndex, PeerState};
 use super::subscription::{NewSubscription, Role};
 use super::{Peer, Router};
-use crate::protocol::{Dialect, LinkScope};
+use crate::protocol::{Dialect, LinkScope, MSG_TRACE_PROTOCOL};
 use crate::types::{AccountId, ConnectionId, SubscriptionKey};
 
 /// The prefix of the loop detection subjects of leaf connections. Permissions do not apply to them.
@@ -48,7 +48,7 @@ impl Relation {
     }
 
     /// Whether the link is a leaf connection, in either direction.
-    pub(super) fn is_leaf_connection(self) -> bool {
+    pub(crate) fn is_leaf_connection(self) -> bool {
         match self {
             Self::Leaf | Self::Hub => true,
             Self::Route => false,
@@ -83,6 +83,10 @@ impl Relation {
 #[derive(Debug)]
 pub(crate) struct Remote {
     pub(crate) relation: Relation,
+    /// The remote server's name.
+    pub(crate) name: Box<str>,
+    /// Whether the remote server reports on traced messages, and obeys `Nats-Trace-Only`.
+    pub(crate) traces_messages: bool,
     /// The cluster of a leaf or hub. A message from a cluster returns there only through an import.
     pub(crate) origin: Option<OriginCluster>,
     /// For a hub: its cluster name or, if it has none, its server id.
@@ -92,20 +96,20 @@ pub(crate) struct Remote {
     pub(crate) isolated: bool,
     /// For a route to another member of this server's JetStream cluster: that server's name.
     pub(crate) member: Option<Box<str>>,
-    /// For a route: the name of the remote server.
-    pub(crate) server_name: Option<Box<str>>,
 }
 
 impl Remote {
-    pub(crate) fn new(relation: Relation) -> Self {
+    /// `protocol` is the version of the protocol between servers that the remote server has.
+    pub(crate) fn new(relation: Relation, name: &str, protocol: u32) -> Self {
         Self {
             relation,
+            name: name.into(),
+            traces_messages: protocol >= MSG_TRACE_PROTOCOL,
             origin: None,
             hub: None,
             origin_support: OriginSupport::None,
             isolated: false,
             member: None,
-            server_name: None,
         }
     }
 

@@ -22,6 +22,10 @@ pub fn set_thread_yield(yield_thread: fn()) {
 pub(super) struct ShortLock<T>(AssertUnwindSafe<SpinMutex<T>>);
 
 impl<T> ShortLock<T> {
+    pub(super) fn get_mut(&mut self) -> &mut T {
+        self.0.get_mut()
+    }
+
     pub(super) fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
         loop {
             for _ in 0..SPINS_BEFORE_YIELD {

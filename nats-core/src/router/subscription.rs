@@ -47,6 +47,8 @@ bitflags::bitflags! {
         /// The role is [`Role::Client`]. This forces the slow path only while the other flags may
         /// be outdated.
         const CLIENT = 1 << 5;
+        /// The subscription is to a subject of a stream, which takes part in message traces.
+        const STREAM = 1 << 6;
 
         /// The flags that force the slow path for every message.
         const ALWAYS = Self::HAS_MAX.bits() | Self::OVERLAPS_DENY.bits() | Self::NON_CLIENT.bits();

@@ -141,10 +141,13 @@ impl Router {
         }
     }
 
-    /// Records that a subscription was added or is about to be removed, if its account has watches.
+    /// Records that a subscription was added or is about to be removed, if its account has watches
+    /// or tracked requests.
     pub(super) fn record_interest_change(&mut self, key: SubscriptionKey) {
         let subscription = &self.subscriptions[key];
-        if !self.accounts[subscription.account].watches.0.is_empty() {
+        if !self.accounts[subscription.account].watches.0.is_empty()
+            || self.tracked_requests.get_mut().awaits_reply_in(subscription.account)
+        {
             let pattern = self.pattern(subscription).into();
             self.changed_patterns.push(ChangedPattern { account: subscription.account, pattern });
         }
@@ -160,6 +163,7 @@ impl Router {
     /// change, so that the checks count toward its slice.
     pub(super) fn notify_watchers(&mut self, out: &mut Outbox) {
         while let Some(ChangedPattern { account, pattern }) = self.changed_patterns.pop() {
+            self.end_abandoned_requests((account, &pattern), out);
             let watches = &self.accounts[account].watches.0;
             // A matching subject starts with the pattern's bytes up to its first wildcard.
             let literal_prefix =

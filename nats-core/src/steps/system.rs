@@ -41,6 +41,9 @@ impl SystemSteps {
                 self.system.handle_inbound(input, &state.router, &mut send_queue, now)
             }));
         });
+        driver.borrow_shared(|state, _, _| {
+            self.system.publish_due_metrics(&state.router, &mut send_queue, now);
+        });
         self.send(send_queue, driver);
         requests
     }
@@ -50,7 +53,7 @@ impl SystemSteps {
         internal::send(&mut self.client, &mut send_queue, driver);
     }
 
-    /// When the next heartbeat is due.
+    /// When the next heartbeat or latency metric is due.
     pub fn poll_timeout(&self) -> Option<Time> {
         self.system.poll_timeout()
     }

@@ -25,7 +25,11 @@ use crate::state::ServerState;
 use crate::types::ConnectionId;
 use crate::types::{AccountId, Time};
 
-/// The internal client that answers `$SYS` requests.
+/// The tag of the subscription to other servers' latency measurements. No [`EndpointTag`] has it.
+const LATENCY_TAG: u64 = u64::MAX;
+
+/// The internal client that answers `$SYS` requests, and publishes the latency metrics that no
+/// message of a client causes.
 ///
 /// Pass it each [`Inbound`] of its [`InternalClient`](crate::internal::InternalClient), and call
 /// [`SystemRequest::execute`] on the requests that it returns. Call
@@ -37,13 +41,23 @@ pub(crate) struct System {
     /// may drop a removed account's name before this client unsubscribes.
     accounts: BTreeMap<AccountId, String>,
     heartbeats: Heartbeats,
+    /// When the next request with latency tracking times out.
+    latency_due: Option<Time>,
+    /// The system account in which this client has subscribed to other servers' measurements.
+    latency_account: Option<AccountId>,
 }
 
 impl System {
     /// Creates the state for the internal client `id`, which becomes the sender of `$SYS` events.
     pub(crate) fn new(state: &mut ServerState, id: ConnectionId) -> Self {
         state.events.sender = Some(id);
-        Self { accounts: BTreeMap::new(), heartbeats: Heartbeats::default() }
+        state.router.set_system_client(id);
+        Self {
+            accounts: BTreeMap::new(),
+            heartbeats: Heartbeats::default(),
+            latency_due: None,
+            latency_account: None,
+        }
     }
 
     /// Handles one input, and returns the request if the input is one.
@@ -55,6 +69,11 @@ impl System {
         now: Time,
     ) -> Option<SystemRequest> {
         match inbound {
+            Inbound::Message { tag: LATENCY_TAG, message, .. } => {
+                if let Some(metric) = router.handle_remote_latency(message.payload, now) {
+                    send_queue.publish(metric.account, metric.message());
+                }
+            }
             Inbound::Message { tag, account, sender, message, .. } => {
                 return Some(SystemRequest::new(
                     EndpointTag(tag).endpoint(),
@@ -84,10 +103,23 @@ impl System {
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due.
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
-        self.heartbeats.poll_timeout()
+        self.heartbeats.poll_timeout().into_iter().chain(self.latency_due).min()
     }
 
-    /// Publishes the server and account heartbeats that are due.
+    /// Publishes the metrics of the tracked requests that have timed out or were abandoned. Call
+    /// this whenever the internal client is woken.
+    pub(crate) fn publish_due_metrics(
+        &mut self,
+        router: &Router,
+        send_queue: &mut SendQueue,
+        now: Time,
+    ) {
+        let metrics;
+        (metrics, self.latency_due) = router.end_due_requests(now);
+        metrics.iter().for_each(|metric| send_queue.publish(metric.account, metric.message()));
+    }
+
+    /// Publishes the server and account heartbeats and the latency metrics that are due.
     pub(crate) fn handle_timeout(
         &mut self,
         state: &ServerState,
@@ -96,6 +128,7 @@ impl System {
         now: Time,
     ) {
         self.heartbeats.handle_timeout(state, runtime_stats, send_queue, now);
+        self.publish_due_metrics(&state.router, send_queue, now);
     }
 
     /// Subscribes in a new account, or unsubscribes in a removed one.
@@ -103,6 +136,13 @@ impl System {
         let Some(system) = router.system_account() else {
             return;
         };
+        if self.latency_account != Some(system)
+            && router.account(account).is_some_and(|config| config.tracks_latency())
+        {
+            self.latency_account = Some(system);
+            let subject = router.remote_latency_subject();
+            send_queue.subscribe(system, subject.as_bytes(), None, LATENCY_TAG);
+        }
         let subscriptions = || endpoint::subscriptions(account, account == system, router.id());
         if router.account(account).is_none() {
             if let Some(name) = self.accounts.remove(&account) {

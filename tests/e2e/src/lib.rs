@@ -24,6 +24,7 @@ mod cluster;
 mod files;
 mod http;
 pub mod jwt;
+pub mod msg_trace;
 pub mod nats_cli;
 pub mod pki;
 mod port;

@@ -71,12 +71,6 @@ impl Authenticator {
         if self.verified_account(&key).is_some_and(|known| known.jwt == verified.jwt) {
             return;
         }
-        for field in verified.claims.nats.unsupported() {
-            cx.out.log(
-                Level::Warn,
-                format!("Account [{key}] asks for {field}, which is not supported"),
-            );
-        }
         for error in unusable_entries(&verified.claims.nats) {
             cx.out.log(Level::Warn, format!("Account [{key}]: skipped an entry: {error}"));
         }

@@ -11,7 +11,7 @@ use crate::cluster::route::add_new;
 use crate::cluster::{ClusterState, LinkContext, LinkError};
 use crate::config::{Leafnodes, Permissions, Tls, Version, advertise};
 use crate::output::Outbox;
-use crate::protocol::{Connect, Info, ParseError, ServerOp, Verb, json};
+use crate::protocol::{Connect, Info, MSG_TRACE_PROTOCOL, ParseError, ServerOp, Verb, json};
 use crate::router::{Grant, Router};
 use crate::types::{CloseReason, ConnectionId, Level};
 
@@ -53,6 +53,7 @@ impl ClusterState {
             server: Info {
                 host: leafnodes.host.clone(),
                 port: leafnodes.port.unwrap_or_default(),
+                proto: MSG_TRACE_PROTOCOL,
                 auth_required: true,
                 tls_required: leafnodes.tls.is_some(),
                 tls_verify: leafnodes.tls.as_ref().is_some_and(Tls::verifies),
@@ -82,6 +83,7 @@ pub(super) fn handle_connect(cx: &mut LinkContext<'_>, json: &[u8]) -> Result<()
         account: leaf.remote_account,
         is_hub: leaf.is_hub,
         requests_isolation: leaf.isolate,
+        protocol: connect.protocol.try_into().unwrap_or_default(),
         denied_subjects: leaf.deny_pub,
     };
     opening::record_remote_info(cx, remote_info, &connect.version, connect.headers)?;

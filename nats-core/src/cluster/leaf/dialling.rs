@@ -15,7 +15,7 @@ use crate::auth::{CredsError, UserCreds};
 use crate::cluster::{ClusterState, Dial, DialId, LinkContext, LinkError, RetryPolicy};
 use crate::config::{LeafRemote, Leafnodes, Permissions, ServerUrl};
 use crate::output::Outbox;
-use crate::protocol::{Connect, json};
+use crate::protocol::{Connect, MSG_TRACE_PROTOCOL, json};
 use crate::router::{Grant, Router};
 use crate::types::{AccountId, CloseReason, ConnectionId, Level, LinkKind, Time};
 
@@ -219,6 +219,7 @@ fn handle_first_info(
         cluster: server.cluster.clone(),
         is_hub: !remote.hub,
         requests_isolation: remote.isolate,
+        protocol: server.proto,
         ..RemoteInfo::default()
     };
     opening::record_remote_info(cx, remote_info, &server.version, server.headers)?;
@@ -242,6 +243,7 @@ fn connect(router: &Router, hub: &Hub, account: AccountId, nonce: &str) -> Vec<u
         verbose: false,
         pedantic: false,
         echo: false,
+        protocol: MSG_TRACE_PROTOCOL.into(),
         headers: options.headers,
         name: router.name().into(),
         version: COMPATIBLE_VERSION.into(),

@@ -62,6 +62,8 @@ struct RemoteInfo {
     account: String,
     is_hub: bool,
     requests_isolation: bool,
+    /// The version of the protocol between servers.
+    protocol: u32,
     /// The subjects that the remote server must not be sent (`deny_pub` in its CONNECT).
     denied_subjects: Vec<String>,
 }

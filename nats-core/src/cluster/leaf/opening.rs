@@ -59,12 +59,13 @@ pub(super) fn open(
     }
     deny_jetstream_subjects(cx.router, account, grant.permissions.get_or_insert_default());
     let isolates_all = cx.router.options().leafnodes.isolate;
-    let RemoteInfo { id, cluster, is_hub, requests_isolation, .. } = &cx.leaf().remote_info;
+    let RemoteInfo { id, name, cluster, is_hub, requests_isolation, protocol, .. } =
+        &cx.leaf().remote_info;
     let remote = Remote {
         origin: origin_of(cluster).map(Into::into),
         hub: is_hub.then(|| if cluster.is_empty() { id } else { cluster }.as_str().into()),
         isolated: isolates_all || *requests_isolation,
-        ..Remote::new(if *is_hub { Relation::Hub } else { Relation::Leaf })
+        ..Remote::new(if *is_hub { Relation::Hub } else { Relation::Leaf }, name, *protocol)
     };
     if !cx.cluster.leaves.loop_subjects.contains_key(&account) {
         let loop_subject = cx.router.add_loop_detection_interest(account);

@@ -273,8 +273,8 @@ fn open(cx: &mut LinkContext<'_>, mut info: RouteInfo) {
         (true, false) => OriginSupport::Merged,
         (false, _) => OriginSupport::None,
     };
-    let server_name = Some(info.server.server_name.as_str().into());
-    let remote = Remote { origin_support, member, server_name, ..Remote::new(Relation::Route) };
+    let remote = Remote::new(Relation::Route, &info.server.server_name, info.server.proto);
+    let remote = Remote { origin_support, member, ..remote };
     cx.open_link(remote);
     discovery::handle_member_joined(cx, &info);
     route_mut(cx).member = Some(info);

@@ -9,11 +9,8 @@ use super::membership::MEMBER_VERSIONS;
 use crate::cluster::ClusterState;
 use crate::config::{Cluster, Rules, Secret, advertise};
 use crate::protocol::json::{self, is_default};
-use crate::protocol::{Info, ParseError, Verb};
+use crate::protocol::{Info, MSG_TRACE_PROTOCOL, ParseError, Verb};
 use crate::router::Router;
-
-/// The route protocol version that supports accounts, but not message tracing.
-const PROTOCOL_LEVEL: u32 = 2;
 
 /// A route's INFO, which describes the sender. With another server's id, it is gossip about a
 /// server that the sender has a route to.
@@ -109,7 +106,7 @@ impl RouteInfo {
             natsd_jetstream: router.options().jetstream.enabled,
             natsd_member: router.is_member().then_some(MEMBER_VERSIONS),
             server: Info {
-                proto: PROTOCOL_LEVEL,
+                proto: MSG_TRACE_PROTOCOL,
                 host: host.into(),
                 port,
                 auth_required: cluster.user.is_some(),

@@ -1,7 +1,7 @@
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::{Export, Import, Mapping, Permissions, User};
+use super::{Export, Import, Mapping, MsgTrace, Permissions, User};
 use crate::config::{AccountJetStream, Options};
 use crate::subject;
 
@@ -25,6 +25,9 @@ pub struct Account {
     pub limits: AccountLimits,
     /// The account's JetStream limits. `None` disables JetStream for the account.
     pub jetstream: Option<AccountJetStream>,
+    /// Where messages with a sampled `traceparent` header are reported on. `None` ignores that
+    /// header.
+    pub msg_trace: Option<MsgTrace>,
     pub(crate) name_in_jwt: Option<String>,
 }
 
@@ -57,6 +60,11 @@ impl Account {
     /// The account's display name: the name in its JWT if it has one, or else `name`.
     pub(crate) fn tag(&self) -> &str {
         self.name_in_jwt.as_ref().unwrap_or(&self.name)
+    }
+
+    /// Whether any export has latency tracking.
+    pub(crate) fn tracks_latency(&self) -> bool {
+        self.exports.iter().any(|export| export.latency.is_some())
     }
 
     /// The export of this account that authorizes `import` for the account `importer`.

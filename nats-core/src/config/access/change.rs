@@ -72,9 +72,9 @@ impl Import {
     }
 
     /// All fields, in a form that can be ordered.
-    pub(crate) fn sort_key(&self) -> (&str, bool, &str, &str, bool) {
-        let Self { kind, account, subject, to, share } = self;
-        (account, *kind == ShareKind::Service, subject, to, *share)
+    pub(crate) fn sort_key(&self) -> (&str, bool, &str, &str, [bool; 2]) {
+        let Self { kind, account, subject, to, share, allow_trace } = self;
+        (account, *kind == ShareKind::Service, subject, to, [*share, *allow_trace])
     }
 }
 

@@ -17,6 +17,12 @@ type AccountsByName<'a> = BTreeMap<&'a str, &'a Account>;
 pub(in crate::config) fn check_access(options: &Options) -> Result<(), String> {
     check_trust(options)?;
     check_accounts(&options.accounts)?;
+    let mut exports = options.accounts.iter().flat_map(|account| &account.exports);
+    if options.system_account_name().is_none()
+        && let Some(export) = exports.find(|export| export.latency.is_some())
+    {
+        return Err(export.latency_error("system account not setup"));
+    }
     let global = options.global_account();
     global.check_own_settings()?;
 
@@ -140,7 +146,9 @@ impl Account {
         self.users.iter().try_for_each(User::check)?;
         self.default_permissions.iter().try_for_each(|permissions| permissions.check())?;
         self.mappings.iter().try_for_each(|mapping| mapping.check())?;
-        self.exports.iter().try_for_each(|export| export.check())
+        self.msg_trace.iter().try_for_each(|trace| trace.check())?;
+        self.exports.iter().try_for_each(|export| export.check())?;
+        self.exports.iter().try_for_each(|export| export.check_latency(&self.exports))
     }
 }
 

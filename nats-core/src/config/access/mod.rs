@@ -6,6 +6,7 @@ mod change;
 mod check;
 mod cycle;
 mod mapping;
+mod observability;
 mod permissions;
 mod sharing;
 #[cfg(test)]
@@ -19,6 +20,7 @@ pub(crate) use change::{AccountChange, AccountChanges, ImportChange};
 pub(super) use check::{check_access, check_accounts};
 pub(crate) use cycle::find_cycle;
 pub use mapping::{Destination, Mapping};
+pub use observability::{Latency, LatencySampling, MsgTrace};
 pub use permissions::{Permissions, Responses, Rules};
 pub use sharing::{Export, Import, ResponseType, ShareKind};
 pub use trust::{CacheResolver, FullResolver, Resolver, Trust, UrlResolver};

@@ -7,6 +7,7 @@ use core::fmt;
 use core::num::NonZeroUsize;
 use core::time::Duration;
 
+use super::Latency;
 use crate::subject::{self, Transform, TransformError};
 
 /// The type of an [`Export`] or [`Import`]: a stream or a service.
@@ -60,6 +61,10 @@ pub struct Export {
     /// The position, counted from 1, of the token in an import's subject that must be the importing
     /// account's name. If set, `accounts` is ignored.
     pub account_token_position: Option<NonZeroUsize>,
+    /// Latency tracking, for a service with one response to each request.
+    pub latency: Option<Latency>,
+    /// Whether an importer's message trace may follow a request to a service into this account.
+    pub allow_trace: bool,
 }
 
 impl Export {
@@ -72,6 +77,8 @@ impl Export {
             response_type: ResponseType::default(),
             response_threshold: Duration::from_secs(120),
             account_token_position: None,
+            latency: None,
+            allow_trace: false,
         }
     }
 
@@ -88,10 +95,36 @@ impl Export {
             "invalid subject"
         } else if !self.account_token_position.is_none_or(is_star) {
             "account_token_position must point at a * in the subject"
+        } else if self.kind == ShareKind::Stream && (self.allow_trace || self.latency.is_some()) {
+            "latency and allow_trace apply only to a service"
         } else {
             return Ok(());
         };
         Err(format!("error adding {} export {:?}: {reason}", self.kind, self.subject))
+    }
+
+    /// Checks the latency tracking, if there is any. `all` are the exports of the same account.
+    pub(crate) fn check_latency(&self, all: &[Self]) -> Result<(), String> {
+        let Some(latency) = &self.latency else { return Ok(()) };
+        let receives_metrics = |export: &Self| {
+            export.kind == ShareKind::Service
+                && subject::matches(export.subject.as_bytes(), latency.subject.as_bytes())
+        };
+        let reason = match latency.check() {
+            Err(reason) => reason,
+            Ok(()) if all.iter().any(receives_metrics) => {
+                format!("{:?} is an exported service", latency.subject)
+            }
+            Ok(()) if self.response_type != ResponseType::Singleton => {
+                "the response type must be singleton".into()
+            }
+            Ok(()) => return Ok(()),
+        };
+        Err(self.latency_error(&reason))
+    }
+
+    pub(crate) fn latency_error(&self, reason: &str) -> String {
+        format!("error adding service latency sampling for {:?}: {reason}", self.subject)
     }
 }
 
@@ -109,13 +142,16 @@ pub struct Import {
     pub to: String,
     /// Whether requests to a service carry details of the requesting client.
     pub share: bool,
+    /// Whether the exporter's message trace may follow a message of a stream into this account.
+    pub allow_trace: bool,
 }
 
 impl Import {
     /// An import that keeps the exporter's subjects.
     pub fn new(kind: ShareKind, account: impl Into<String>, subject: impl Into<String>) -> Self {
         let subject = subject.into();
-        Self { kind, account: account.into(), to: subject.clone(), subject, share: false }
+        let (account, to) = (account.into(), subject.clone());
+        Self { kind, account, to, subject, share: false, allow_trace: false }
     }
 
     /// The subject transform in the direction that messages flow: from the exporter's subjects for
@@ -129,6 +165,9 @@ impl Import {
     }
 
     pub(crate) fn check(&self) -> Result<(), String> {
+        if self.kind == ShareKind::Service && self.allow_trace {
+            return Err(self.error("allow_trace applies only to a stream"));
+        }
         self.transform().map(drop).map_err(|reason| self.error(&reason.to_string()))
     }
 

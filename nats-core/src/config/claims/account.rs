@@ -2,17 +2,18 @@
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
+use alloc::vec::Vec;
 use core::num::NonZeroUsize;
 use core::time::Duration;
 
 use super::to_permissions;
 use crate::config::{
-    Account, AccountJetStream, AccountLimits, Destination, Export, Import, Mapping, ReportedLimits,
-    ResponseType, ShareKind,
+    Account, AccountJetStream, AccountLimits, Destination, Export, Import, Latency,
+    LatencySampling, Mapping, MsgTrace, ReportedLimits, ResponseType, ShareKind,
 };
 use crate::jwt::{
     AccountBody, Claims, DestinationClaim, ExportClaim, ExportKind, ImportClaim, JetStreamClaims,
-    limit,
+    LatencyClaim, SamplingClaim, TraceClaim, limit,
 };
 
 /// Converts an account JWT, except for its imports, which depend on other accounts.
@@ -20,7 +21,8 @@ pub(crate) fn to_account(claims: &Claims<AccountBody>) -> Account {
     let AccountBody { limits, default_permissions, .. } = &claims.nats;
     Account {
         default_permissions: to_permissions(default_permissions),
-        exports: exports_of(&claims.nats).filter(|it| it.check().is_ok()).collect(),
+        exports: usable_exports(&claims.nats),
+        msg_trace: claims.nats.trace.as_ref().map(to_msg_trace),
         mappings: mappings_of(&claims.nats).filter(|it| it.check().is_ok()).collect(),
         limits: AccountLimits {
             max_connections: limit(limits.conn),
@@ -38,9 +40,38 @@ pub(crate) fn to_account(claims: &Claims<AccountBody>) -> Account {
 /// cannot work.
 pub(crate) fn unusable_entries(body: &AccountBody) -> impl Iterator<Item = String> {
     let imports = body.imports.iter().map(|claim| to_import(claim).check());
-    let exports = exports_of(body).map(|export| export.check());
+    let all: Vec<_> = exports_of(body).collect();
+    let exports: Vec<_> = all.iter().map(|it| it.check().and(it.check_latency(&all))).collect();
     let mappings = mappings_of(body).map(|mapping| mapping.check());
     mappings.chain(exports).chain(imports).filter_map(Result::err)
+}
+
+/// An export whose latency tracking cannot work is kept without it.
+fn usable_exports(body: &AccountBody) -> Vec<Export> {
+    let all: Vec<_> = exports_of(body).collect();
+    let usable = all.iter().filter(|it| it.check().is_ok()).map(|export| Export {
+        latency: export.check_latency(&all).ok().and_then(|()| export.latency.clone()),
+        ..export.clone()
+    });
+    usable.collect()
+}
+
+pub(super) fn to_msg_trace(claim: &TraceClaim) -> MsgTrace {
+    let sampling = if claim.sampling == 0 { 100 } else { claim.sampling };
+    MsgTrace { sampling, ..MsgTrace::new(&claim.dest) }
+}
+
+fn to_latency(claim: &LatencyClaim) -> Latency {
+    let sampling = match &claim.sampling {
+        None | Some(SamplingClaim::Percent(0)) => LatencySampling::Headers,
+        Some(SamplingClaim::Word(word)) if word.eq_ignore_ascii_case("headers") => {
+            LatencySampling::Headers
+        }
+        Some(SamplingClaim::Percent(percent)) => LatencySampling::Percent(*percent),
+        // Any other word becomes a percentage that `Latency::check` refuses.
+        Some(SamplingClaim::Word(_)) => LatencySampling::Percent(0),
+    };
+    Latency { sampling, ..Latency::new(&claim.results) }
 }
 
 fn mappings_of(body: &AccountBody) -> impl Iterator<Item = Mapping> {
@@ -124,6 +155,8 @@ pub(crate) fn is_export_open_to(claim: &ExportClaim, importer: &str, import: &Im
 fn to_export(claim: &ExportClaim) -> Export {
     let mut export = Export::new(to_share_kind(claim.kind), &claim.subject);
     export.account_token_position = NonZeroUsize::new(claim.account_token_position);
+    export.latency = claim.service_latency.as_ref().map(to_latency);
+    export.allow_trace = claim.allow_trace;
     export.response_type = match claim.response_type.as_str() {
         "Stream" => ResponseType::Stream,
         "Chunked" => ResponseType::Chunked,
@@ -137,7 +170,7 @@ fn to_export(claim: &ExportClaim) -> Export {
 
 pub(crate) fn to_import(claim: &ImportClaim) -> Import {
     let mut import = Import::new(to_share_kind(claim.kind), &claim.account, &claim.subject);
-    import.share = claim.share;
+    (import.share, import.allow_trace) = (claim.share, claim.allow_trace);
     match (claim.local_subject.as_str(), claim.to.as_str(), import.kind) {
         ("", "", _) => {}
         ("", prefix, ShareKind::Stream) => import.set_prefix(prefix),

@@ -4,11 +4,11 @@ use alloc::collections::BTreeMap;
 use alloc::format;
 use alloc::string::{String, ToString};
 
-use super::account::{exports_of, to_destination};
+use super::account::{exports_of, to_destination, to_msg_trace};
 use super::{to_import, to_permissions, to_share_kind};
 use crate::jwt::{
-    AccountBody, ActivationBody, Claims, ExportClaim, ImportClaim, KeyKind, is_allowed_subject,
-    limit,
+    AccountBody, ActivationBody, Claims, ExportClaim, ExportKind, ImportClaim, KeyKind,
+    is_allowed_subject, limit,
 };
 use crate::subject;
 
@@ -39,6 +39,7 @@ fn check_entries(body: &AccountBody) -> Result<(), String> {
     let AccountBody { imports, mappings, default_permissions, .. } = body;
     to_permissions(default_permissions).iter().try_for_each(|it| it.check())?;
     imports.iter().try_for_each(check_import)?;
+    body.trace.iter().try_for_each(|trace| to_msg_trace(trace).check())?;
     for (source, destinations) in mappings {
         check_subject(source)?;
         let mut totals = BTreeMap::<_, usize>::new();
@@ -52,8 +53,12 @@ fn check_entries(body: &AccountBody) -> Result<(), String> {
     }
     for export in exports_of(body) {
         check_subject(&export.subject)?;
-        if export.account_token_position.is_some() {
+        if export.account_token_position.is_some() || export.allow_trace || export.latency.is_some()
+        {
             export.check()?;
+        }
+        if let Some(latency) = &export.latency {
+            latency.check().map_err(|reason| export.latency_error(&reason))?;
         }
     }
     let exports = body.exports.iter().enumerate();
@@ -75,6 +80,9 @@ fn check_subject(subject: &str) -> Result<(), String> {
 /// exporter's subject.
 fn check_import(claim: &ImportClaim) -> Result<(), String> {
     check_subject(&claim.subject)?;
+    if claim.allow_trace && claim.kind == ExportKind::Service {
+        return to_import(claim).check();
+    }
     if claim.local_subject.is_empty() || to_import(claim).check().is_ok() {
         return Ok(());
     }

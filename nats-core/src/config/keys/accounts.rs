@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use super::{jetstream, mappings, sharing, users};
+use super::{jetstream, mappings, observability, sharing, users};
 use crate::config::access::check_accounts;
 use crate::config::table::{Key, Table};
 use crate::config::value::{Value, ValueKind};
@@ -65,7 +65,10 @@ pub(super) const ACCOUNT: Table<Account> = Table(&[&[
         account.jetstream = jetstream::account(value, warnings)?;
         Ok(())
     }),
-    Key::unsupported(&["msg_trace", "trace_dest"]),
+    Key::new(&["msg_trace", "trace_dest"], |account, value, warnings| {
+        account.msg_trace = observability::msg_trace(value, warnings)?;
+        Ok(())
+    }),
 ]]);
 
 pub(super) const LIMITS: Table<AccountLimits> = Table(&[&[

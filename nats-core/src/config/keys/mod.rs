@@ -11,6 +11,7 @@ mod listener;
 mod logging;
 mod mappings;
 mod monitoring;
+mod observability;
 mod ocsp;
 mod operator;
 mod other;

@@ -5,7 +5,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::num::NonZeroUsize;
 
-use super::unless_zero;
+use super::{observability, unless_zero};
 use crate::config::table::{Key, Table};
 use crate::config::value::Value;
 use crate::config::{ConfigError, Export, Import, ResponseType, ShareKind, Warning};
@@ -43,8 +43,15 @@ pub(super) const EXPORT: Table<Export> = Table(&[&[
             Ok(())
         },
     ),
-    Key::unsupported(&["latency"]),
-    Key::only_false(&["allow_trace"]),
+    Key::new(&["latency"], |export, value, warnings| {
+        only_for(ShareKind::Service, export.kind, value)?;
+        export.latency = Some(observability::latency(value, warnings)?);
+        Ok(())
+    }),
+    Key::new(&["allow_trace"], |export, value, _| {
+        export.allow_trace = allow_trace(ShareKind::Service, export.kind, value)?;
+        Ok(())
+    }),
 ]]);
 
 /// An import block before validation. The prefix is applied last, since it may precede the subject.
@@ -73,7 +80,10 @@ pub(super) const IMPORT: Table<RawImport> = Table(&[&[
         raw.import.share = value.bool()?;
         Ok(())
     }),
-    Key::only_false(&["allow_trace"]),
+    Key::new(&["allow_trace"], |raw, value, _| {
+        raw.import.allow_trace = allow_trace(ShareKind::Stream, raw.import.kind, value)?;
+        Ok(())
+    }),
 ]]);
 
 pub(super) const IMPORT_SOURCE: Table<Import> = Table(&[&[
@@ -116,6 +126,11 @@ fn kind(block: &Value) -> Result<ShareKind, ConfigError> {
         (false, true) => Ok(ShareKind::Service),
         _ => Err(block.error("expected either a stream or a service")),
     }
+}
+
+/// Only the account that receives the messages can allow a trace, but any may decline one.
+fn allow_trace(required: ShareKind, kind: ShareKind, value: &Value) -> Result<bool, ConfigError> {
+    if value.bool()? { only_for(required, kind, value).map(|()| true) } else { Ok(false) }
 }
 
 fn only_for(required: ShareKind, kind: ShareKind, value: &Value) -> Result<(), ConfigError> {

@@ -181,7 +181,53 @@ fn key_used_as_a_variable_is_not_unknown() {
 fn unsupported_key_is_refused_by_name_even_as_a_variable() {
     assert_fails(load("mqtt { port: 1883 }"), "mqtt: not supported");
     assert_fails(load("mqtt: a, server_name: $mqtt"), "mqtt: not supported");
-    assert_fails(load("accounts { A { msg_trace: t } }"), "accounts.A.msg_trace: not supported");
+}
+
+#[test]
+fn latency_and_trace_settings_are_read_in_each_form() {
+    use crate::config::{Latency, LatencySampling::*, MsgTrace};
+    let account = |keys: &str| {
+        load(&alloc::format!("accounts {{ A {{ {keys} }} }}")).unwrap().options.accounts.remove(0)
+    };
+    for (value, sampling) in [
+        ("m", Percent(100)),
+        ("{ subject: m }", Percent(100)),
+        ("{ subject: m, sampling: 7 }", Percent(7)),
+        ("{ subject: m, sampling: 7% }", Percent(7)),
+        ("{ subject: m, sampling: Headers }", Headers),
+    ] {
+        let mut account = account(&alloc::format!("exports: [{{ service: s, latency: {value} }}]"));
+        assert_eq!(
+            account.exports.remove(0).latency,
+            Some(Latency { sampling, ..Latency::new("m") })
+        );
+    }
+    assert_eq!(account("trace_dest: t").msg_trace, Some(MsgTrace::new("t")));
+    let sampled = MsgTrace { sampling: 5, ..MsgTrace::new("t") };
+    assert_eq!(account("msg_trace { sampling: '5%', dest: t }").msg_trace, Some(sampled));
+}
+
+#[test]
+fn latency_and_trace_settings_that_cannot_work_are_refused() {
+    for (keys, error) in [
+        ("exports: [{ stream: s, latency: m }]", "applies only to a service"),
+        ("exports: [{ stream: s, allow_trace: true }]", "applies only to a service"),
+        (
+            "imports: [{ service: { account: B, subject: s }, allow_trace: true }]",
+            "only to a stream",
+        ),
+        ("exports: [{ service: s, latency: 'm.*' }]", "not a valid subject to publish to"),
+        ("exports: [{ service: s, latency: m.a }, { service: 'm.*' }]", "is an exported service"),
+        ("exports: [{ service: s, latency: m, response: stream }]", "must be singleton"),
+        ("exports: [{ service: s, latency: { sampling: 5 } }]", "subject required"),
+        ("exports: [{ service: s, latency: { subject: m, sampling: 0 } }]", "from 1 to 100"),
+        ("msg_trace { dest: t, sampling: 101% }", "from 1 to 100"),
+        ("msg_trace: 't.>'", "not a valid subject to publish to"),
+    ] {
+        assert_fails(load(&alloc::format!("accounts {{ A {{ {keys} }} }}")), error);
+    }
+    let text = "no_system_account: true, accounts { A { exports: [{ service: s, latency: m }] } }";
+    assert_fails(load(text).unwrap().options.validate(), "system account not setup");
 }
 
 #[test]
@@ -238,6 +284,8 @@ fn names_are_unique_lower_case_and_documented() {
         super::accounts::LIMITS.rows().map(|(name, _)| name).collect(),
         super::callout::CALLOUT.rows().map(|(name, _)| name).collect(),
         super::mappings::DESTINATION.rows().map(|(name, _)| name).collect(),
+        super::observability::LATENCY.rows().map(|(name, _)| name).collect(),
+        super::observability::MSG_TRACE.rows().map(|(name, _)| name).collect(),
         super::operator::RESOLVER.rows().map(|(name, _)| name).collect(),
         super::sharing::EXPORT.rows().map(|(name, _)| name).collect(),
         super::sharing::IMPORT.rows().map(|(name, _)| name).collect(),

@@ -27,7 +27,7 @@ impl Stream {
     }
 
     /// Whether interest retention drops a message on `subject` at once, so that it needs no room.
-    fn is_unwanted(&self, subject: &[u8]) -> bool {
+    pub(super) fn is_unwanted(&self, subject: &[u8]) -> bool {
         self.config().retention == Retention::Interest
             && self.consumer_index.matching(subject).is_empty()
     }

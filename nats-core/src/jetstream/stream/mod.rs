@@ -17,6 +17,7 @@ mod header_scan;
 mod id_recovery;
 mod limits;
 mod message_set;
+mod msg_trace;
 mod publish;
 mod purge;
 mod removal;

@@ -12,7 +12,7 @@ use super::header_checks::PublishCheck;
 use super::staging::{NO_BATCH, PublishHeaders, StagedMessage};
 use super::{Stream, batch, direct};
 use crate::jetstream::api::{self, ApiError, ApiResult, PersistMode, PubAck, Retention, require};
-use crate::jetstream::context::Context;
+use crate::jetstream::context::{Context, PublishOutcome};
 use crate::jetstream::output::StepOutput;
 use crate::jetstream::{budget, header};
 use crate::protocol::{FAST_BATCH_SUFFIX, Message, json};
@@ -82,7 +82,7 @@ impl Accepted {
 }
 
 /// The end of the JSON of a publish ack that is not for a batch.
-const END: &[u8] = b"}";
+pub(super) const END: &[u8] = b"}";
 
 impl Stream {
     #[inline]
@@ -96,7 +96,7 @@ impl Stream {
     }
 
     #[inline]
-    fn receive(&mut self, message: Message<'_>, cx: &mut Context) {
+    pub(super) fn receive(&mut self, message: Message<'_>, cx: &mut Context) {
         if let Some(reply) = message.reply.filter(|reply| reply.ends_with(FAST_BATCH_SUFFIX)) {
             return self.handle_fast_batch(message, reply, cx);
         }
@@ -134,6 +134,7 @@ impl Stream {
                 self.send_reply(reply, &[start, digits.format(seq).as_bytes(), end], cx)
             }
             Ok(Accepted::Duplicate(seq)) => {
+                cx.record_outcome(|| PublishOutcome::Duplicate);
                 let seq = digits.format(seq).as_bytes();
                 self.send_reply(reply, &[start, seq, br#","duplicate": true"#, end], cx)
             }
@@ -152,6 +153,7 @@ impl Stream {
     }
 
     pub(super) fn send_error(&self, reply: Option<&[u8]>, error: ApiError, cx: &mut Context) {
+        cx.record_outcome(|| PublishOutcome::Error(error.clone()));
         if let Some((error, reply)) =
             cx.unless_retry(error).zip(reply.filter(|_| !self.config().no_ack))
         {

@@ -53,7 +53,7 @@ fn new_router(jetstream: config::JetStream, now: Time) -> (Router, Senders) {
     let mut router = Router::for_test(Options { jetstream, ..Options::default() }, now);
     let internal = InternalClient::open(&mut router, &mut Outbox::new(), now).id();
     // A pull request is served only if its reply subject has interest.
-    router.subscribe_internal(internal, AccountId::GLOBAL, b"pulled", None, b"1");
+    router.subscribe_internal((internal, b"1"), AccountId::GLOBAL, (b"pulled", None), false);
     let [client, route] =
         [Kind::Client, Kind::Link(LinkKind::Route)].map(|kind| router.register(kind, None, now));
     (router, Senders { client, route, internal })
@@ -221,6 +221,7 @@ impl Node {
                 sender,
                 is_restricted: false,
                 permissions: b"",
+                trace: None,
             };
             let mut tags = Vec::<u64>::new();
             self.tags.matching(message.subject, |found| tags.extend(found));

@@ -71,6 +71,17 @@ pub(crate) fn equals_loosely(key: &[u8], name: &str) -> bool {
     key.trim_ascii().eq_ignore_ascii_case(name.as_bytes())
 }
 
+/// Whether the value of a W3C `traceparent` header has the flag for a sampled trace.
+pub(crate) fn is_sampled_traceparent(value: &[u8]) -> bool {
+    let mut parts = value.split(|&byte| byte == b'-').skip(3);
+    match (parts.next(), parts.next()) {
+        (Some([b'0'..=b'7', last]), None) => {
+            char::from(*last).to_digit(16).is_some_and(|flags| flags & 1 == 1)
+        }
+        _ => false,
+    }
+}
+
 /// Writes a header block, replacing the contents of a buffer.
 #[derive(Debug)]
 pub(crate) struct Builder<'a>(&'a mut Vec<u8>);

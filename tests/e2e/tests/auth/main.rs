@@ -7,6 +7,7 @@ mod certificates;
 mod config_users;
 mod jwt_users;
 mod many_importers;
+mod observability;
 mod operator;
 mod reload;
 mod resolver;

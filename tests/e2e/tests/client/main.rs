@@ -4,6 +4,7 @@ mod backpressure;
 mod close_reasons;
 mod embedding;
 mod keepalive;
+mod latency;
 mod messaging;
 mod msg_trace;
 mod panics;

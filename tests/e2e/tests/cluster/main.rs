@@ -8,6 +8,7 @@ mod leaf_origins;
 mod membership;
 mod monitoring;
 mod nodes;
+mod observability;
 mod resolvers;
 mod route_auth;
 mod route_protocol;

@@ -11,6 +11,7 @@ mod encryption;
 mod kv_object;
 mod many_assets;
 mod monitoring;
+mod msg_trace;
 mod pull;
 mod push;
 mod python;

@@ -6,6 +6,7 @@ mod generated;
 mod imports;
 mod jetstream;
 mod monitoring;
+mod observability;
 mod protocol;
 mod topology;
 mod traffic;

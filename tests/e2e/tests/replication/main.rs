@@ -9,6 +9,7 @@ mod exclusion;
 mod faults;
 mod features;
 mod leaf_migration;
+mod msg_trace;
 mod python;
 mod quorum;
 mod reload;

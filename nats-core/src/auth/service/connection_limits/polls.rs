@@ -89,7 +89,9 @@ impl Polls {
             accounts: accounts.iter().map(|&id| router.account_name(id)).collect(),
             include_unused: link.is_none(),
             server_name: link
-                .and_then(|id| router.peer(id).remote.as_ref()?.server_name.as_deref()),
+                .and_then(|id| router.peer(id).remote.as_ref())
+                .filter(|remote| !remote.relation.is_leaf_connection())
+                .map(|remote| &*remote.name),
             exact_match: true,
         });
         self.last_number += 1;

@@ -390,6 +390,7 @@ impl JetStream {
             sender: pending.sender,
             is_restricted: false,
             permissions: &pending.request.permissions,
+            trace: None,
             message: pending.message(),
         });
     }
