@@ -62,9 +62,8 @@ impl Conversion {
         let encoded = self.checkpointer.catalog.clone();
         let catalog = encoded.decode();
         let (mut rewrite, mut size) = (BTreeSet::new(), 0);
-        for (&number, bytes) in
-            catalog.files.iter().filter(|(number, _)| folder.keys.is_old(**number))
-        {
+        let old_files = catalog.files.iter().filter(|&(&number, _)| folder.keys.is_old(number));
+        for (&number, bytes) in old_files {
             size += bytes;
             if size > self.step_size && !rewrite.is_empty() {
                 break;

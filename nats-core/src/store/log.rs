@@ -14,7 +14,6 @@ use core::mem;
 
 use serde::{Deserialize, Serialize};
 
-use super::block::Block;
 use super::catalog::VERSION;
 use super::checkpoint::CheckpointReason;
 use super::codec::{Codec, Found};
@@ -23,6 +22,7 @@ use super::disk::{FileKind, write_zeros};
 use super::folder::{Folder, none_if_missing};
 use super::frame::{self, HEAD_LEN, Salt, encode};
 use super::key::{self, Key};
+use super::log_blocks::split_into_blocks;
 use super::{Disk, DiskError, FileName, Flush, StoreError, StreamId};
 
 /// An upper bound on the number and the bytes of the markers that the log adds to a commit.
@@ -62,31 +62,6 @@ pub(super) fn command_in(frame: &[u8]) -> Option<(StreamId, Command<'_>)> {
         LogEntry::Command(stream, command) => Some((stream, command)),
         LogEntry::End { .. } | LogEntry::PreviousLen(_) => None,
     }
-}
-
-/// The lengths of the blocks in which the commands of a commit are encrypted.
-///
-/// Damage loses a whole block. So no block holds both copies of a command that is logged twice, nor
-/// a message and the `Skip` that keeps its sequence from being reused.
-fn split_into_blocks(frames: &[u8]) -> Vec<usize> {
-    let (mut blocks, mut has_append, mut previous) = (Vec::new(), false, &[][..]);
-    for frame in frame::split(frames) {
-        let command = command_in(frame).map(|(_, command)| command);
-        let must_be_apart = command.as_ref().is_some_and(|command| match command {
-            Command::Skip { .. } => has_append,
-            _ => command.is_logged_twice() && frame == previous,
-        });
-        match blocks.last_mut() {
-            Some(len) if !must_be_apart && *len + frame.len() <= Block::SIZE => *len += frame.len(),
-            _ => {
-                blocks.push(frame.len());
-                has_append = false;
-            }
-        }
-        has_append |= matches!(command, Some(Command::Append(_)));
-        previous = frame;
-    }
-    blocks
 }
 
 /// How the commands of a commit will be stored.

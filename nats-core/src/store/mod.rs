@@ -28,6 +28,7 @@ mod key;
 mod limits;
 mod load;
 mod log;
+mod log_blocks;
 mod log_schedule;
 mod log_writer;
 mod maintenance;
