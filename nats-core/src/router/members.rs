@@ -69,11 +69,11 @@ impl Router {
         }
     }
 
-    /// Whether other members should lead the streams of the account `name`, because its leaf
+    /// The names of the accounts whose streams other members should lead, because their leaf
     /// connection from this server is down.
     #[cfg(feature = "jetstream")]
-    pub(crate) fn is_migrating(&self, name: &str) -> bool {
-        self.membership.migrating.contains(name)
+    pub(crate) fn migrating(&self) -> &BTreeSet<String> {
+        &self.membership.migrating
     }
 
     /// Sets the accounts that are migrating, and tells JetStream of those that differ.

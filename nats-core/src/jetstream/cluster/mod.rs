@@ -79,9 +79,8 @@ pub(super) struct Cluster {
     unswept: VecDeque<GroupId>,
     /// The groups that must take a new node id when their stream has been reloaded.
     must_forget: BTreeSet<GroupId>,
-    /// For a group whose leadership was passed on for lack of its account or of its leaf connection:
-    /// when to do so again, and the wait that led there. The wait grows, since every member may
-    /// lack the same.
+    /// For a group whose leadership was passed on for lack of its account: when to do so again, and
+    /// the wait that led there. The wait grows, since no member may have the account.
     passed_on: BTreeMap<GroupId, (Time, Duration)>,
     /// The nodes that must never run again, in case a failed commit brings one back.
     retired: BTreeSet<(GroupId, NodeId)>,
@@ -264,9 +263,10 @@ impl Cluster {
     }
 
     fn status(&self, cx: &Context) -> Status {
-        let (tags, is_lame_duck) = cx
-            .router
-            .read(|router| (router.options().monitoring.tags.clone(), router.is_lame_duck()));
+        let (tags, is_lame_duck, migrating) = cx.router.read(|router| {
+            let migrating = router.migrating().iter().cloned().collect();
+            (router.options().monitoring.tags.clone(), router.is_lame_duck(), migrating)
+        });
         let is_stuck = self.commit_started.is_some_and(|since| cx.now - since > STUCK_COMMIT);
         let is_stale = !self.is_meta_current && cx.now - self.last_current > STALE_META;
         let storages = [Storage::Memory, Storage::File];
@@ -284,6 +284,7 @@ impl Cluster {
                 max_groups: cx.settings.max_ha_assets,
             },
             used: storages.map(|storage| cx.accounts.total[storage].used),
+            migrating,
         }
     }
 

@@ -4,16 +4,19 @@
 //! commit has undone is simply made again.
 
 use alloc::boxed::Box;
+use alloc::vec::Vec;
 use core::time::Duration;
 
 use nats_raft::{Members, SavedLog};
 
+use super::Cluster;
 use super::account_waits::await_account;
 use crate::jetstream::budget;
+use crate::jetstream::context::Context;
 use crate::jetstream::held_output::Scope;
 use crate::jetstream::keys::TurnKey;
 use crate::jetstream::machine::JetStream;
-use crate::jetstream::replication::{GroupId, MetaRequest, PeerMessage, Source};
+use crate::jetstream::replication::{Assignment, GroupId, MetaRequest, PeerMessage, Source};
 use crate::store::{ReplicaOf, StreamId};
 use crate::types::Time;
 
@@ -22,10 +25,25 @@ const BUSY_WAIT: Duration = Duration::from_millis(2);
 const REQUEST_WAIT: Duration = Duration::from_secs(1);
 /// The longest wait before a leader that cannot serve its stream tries another member again.
 const MAX_PASS_ON_WAIT: Duration = Duration::from_secs(300);
-/// Shorter for a leader whose leaf connection is down, since another member's may be back any time.
-const MAX_MIGRATE_WAIT: Duration = Duration::from_secs(15);
 /// A group that has had no leader for this long is reported to the meta leader.
 const LEADERLESS_WAIT: Duration = Duration::from_secs(1);
+
+impl Cluster {
+    /// While this member's leaf connection for the group's account is down, looks for a leader
+    /// whose connection is not. That is what `jetstream_cluster_migrate` asks for.
+    fn migrate_leader(&mut self, id: GroupId, cx: &mut Context) {
+        let Some(Assignment { account, members, .. }) = self.meta.get(id) else { return };
+        if !cx.router.read(|router| router.migrating().contains(account)) {
+            return;
+        }
+        let is_connected = |&member: &_| {
+            self.peers.status(member).is_some_and(|status| !status.migrating.contains(account))
+        };
+        let fit: Vec<_> = members.iter().copied().filter(is_connected).collect();
+        self.with_group(id, cx, |group, gx| group.hand_over(|it| fit.contains(&it), gx));
+        self.check_timers.set(id, Some(cx.now + REQUEST_WAIT));
+    }
+}
 
 impl JetStream {
     pub(super) fn reconcile_streams(&mut self) {
@@ -189,17 +207,16 @@ impl JetStream {
         }
         let is_running = self.keys.contains_key(&stream);
         let (cluster, cx) = self.member();
-        let account = &cluster.meta.get(id)?.account;
-        if is_running && !cx.router.read(|router| router.is_migrating(account)) {
+        if is_running {
             cluster.passed_on.remove(&id);
+            cluster.migrate_leader(id, cx);
         } else {
             let (due, wait) = cluster.passed_on.get(&id).copied().unwrap_or((now, REQUEST_WAIT));
             let next = if now < due {
                 (due, wait)
             } else {
                 cluster.with_group(id, cx, |group, gx| group.hand_over(|_| true, gx));
-                let longest = if is_running { MAX_MIGRATE_WAIT } else { MAX_PASS_ON_WAIT };
-                (now + wait * 2, longest.min(wait * 2))
+                (now + wait * 2, MAX_PASS_ON_WAIT.min(wait * 2))
             };
             cluster.passed_on.insert(id, next);
             cluster.check_timers.set(id, Some(next.0));

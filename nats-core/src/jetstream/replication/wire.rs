@@ -83,6 +83,8 @@ pub(in crate::jetstream) struct Status {
     pub(in crate::jetstream) profile: Profile,
     /// The bytes in the member's memory streams and file streams.
     pub(in crate::jetstream) used: [u64; 2],
+    /// The accounts whose streams the member should not lead, since its leaf connection is down.
+    pub(in crate::jetstream) migrating: Vec<String>,
 }
 
 /// What placement needs to know of a member, also while that is offline.

@@ -24,7 +24,8 @@ fn killed_store(keys: Keys, seed: u64) -> (TestDisk, [Model; 1]) {
             fixture.publish(id, &format!("secret.{}", at % 7), &b"secret text".repeat(6)).unwrap();
         }
         fixture.restart();
-        fixture.model = fixture.contents();
+        // The random changes go to other streams, so that this one keeps its files.
+        let mut model = fixture.contents();
         fixture.run(3, ON_DISK);
         fixture.store.logs.request_checkpoint(CheckpointReason::Routine);
         for _ in 0..2 {
@@ -37,7 +38,8 @@ fn killed_store(keys: Keys, seed: u64) -> (TestDisk, [Model; 1]) {
         assert!(fixture.store.file_jobs.sealed.is_some());
         assert!(fixture.files_of(FileKind::Segment).len() > 2);
         assert!(!fixture.files_of(FileKind::Index).is_empty());
-        (fixture.disk.after_kill(), [fixture.model])
+        model.0.append(&mut fixture.model.0);
+        (fixture.disk.after_kill(), [model])
     })
 }
 
