@@ -38,7 +38,7 @@ pub use crate::router::{
 };
 pub use crate::state::{PreparedReload, ServerState};
 #[cfg(feature = "jetstream")]
-pub use crate::store::{CommitId, StoreJob, StoreOutcome};
+pub use crate::store::{CommitId, FolderEntry, StoreJob, StoreOutcome, Subfolders};
 pub use crate::system::{Responder, SystemJob, SystemRequest};
 pub use crate::transport::{
     Certificate, Cookies, NameAttribute, PinList, TlsSession, Transport, TransportKind,

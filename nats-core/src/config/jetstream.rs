@@ -3,8 +3,8 @@ use alloc::string::String;
 use core::fmt;
 use core::time::Duration;
 
-use super::Secret;
 use super::validate::{CheckResult, require};
+use super::{ImportChoice, Secret};
 
 /// The settings of JetStream, the persistence layer.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -26,6 +26,9 @@ pub struct JetStream {
     pub prev_key: Option<Secret>,
     /// The cipher for [`key`](Self::key). A store with another cipher is converted at the start.
     pub cipher: Cipher,
+    /// What to do if the store's folder has streams of both natsd and nats-server, and they differ.
+    /// The error of such a start gives the two values to choose from.
+    pub import: Option<ImportChoice>,
     /// The maximum bytes in all memory streams. The default is three quarters of the machine's
     /// memory.
     pub max_memory: Option<u64>,
@@ -88,6 +91,7 @@ impl Default for JetStream {
             key: None,
             prev_key: None,
             cipher: Cipher::default(),
+            import: None,
             max_memory: None,
             max_storage: None,
             domain: None,
@@ -117,6 +121,14 @@ impl JetStream {
     /// value of `clustered`.
     pub(crate) fn is_clustered(&self) -> bool {
         self.clustered == Some(true)
+    }
+}
+
+#[cfg(feature = "jetstream")]
+impl super::Options {
+    /// Whether the server has what a member of a JetStream cluster needs.
+    pub(crate) fn can_join_jetstream_cluster(&self) -> bool {
+        self.server_name.is_some() && self.cluster.port.is_some()
     }
 }
 

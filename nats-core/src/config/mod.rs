@@ -27,6 +27,7 @@ pub(crate) mod claims;
 pub(crate) mod cluster;
 pub(crate) mod duration;
 mod error;
+mod import;
 mod jetstream;
 mod keys;
 mod leaf;
@@ -56,6 +57,9 @@ pub use access::{
 };
 pub use cluster::Cluster;
 pub use error::{ConfigError, Warning};
+#[cfg(feature = "jetstream")]
+pub(crate) use import::ImportAction;
+pub use import::ImportChoice;
 pub(crate) use jetstream::ReportedLimits;
 pub use jetstream::{AccountJetStream, Cipher, JetStream, Store};
 pub use leaf::{LeafAuthorization, LeafRemote, LeafUser, Leafnodes};

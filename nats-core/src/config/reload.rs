@@ -201,6 +201,7 @@ const SETTINGS: &[Setting] = &[
     reloadable!("jetstream.max_memory_store", jetstream.max_memory),
     reloadable!("jetstream.max_file_store", jetstream.max_storage),
     reloadable!("jetstream.sync_interval", jetstream.sync_interval),
+    reloadable_unlogged!("jetstream.import", jetstream.import),
     reloadable!("jetstream.strict", jetstream.strict),
     reloadable!("jetstream.max_buffered_size", jetstream.max_buffered_size),
     reloadable!("jetstream.max_buffered_msgs", jetstream.max_buffered_messages),

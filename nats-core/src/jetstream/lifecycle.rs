@@ -14,6 +14,7 @@ use super::budget;
 use super::cluster::is_meta_stream;
 use super::held_output::Scope;
 use super::id_journal::IdJournals;
+use super::import::is_import;
 use super::keys::{StreamKey, TurnKey};
 use super::machine::JetStream;
 use super::request;
@@ -39,6 +40,11 @@ impl JetStream {
         let earlier = running.and_then(|key| self.stop_stream(key));
         if !self.cx.store.is_replicated(id) {
             self.cx.id_journals.reopen(id, reloaded, &mut self.cx.store);
+        }
+        if let Some(cluster) = &mut self.cluster
+            && self.cx.store.meta(id).is_some_and(is_import)
+        {
+            cluster.reload_import(&self.cx);
         }
         if self.register_stream(id, earlier.is_some()) {
             return;
@@ -236,7 +242,8 @@ impl JetStream {
                 self.cx.store.delete_stream(id);
                 self.cx.id_journals.delete(id, &mut self.cx.store);
             }
-            Err(_) if IdJournals::is_journal(saved) || is_meta_stream(saved) => {}
+            Err(_)
+                if IdJournals::is_journal(saved) || is_meta_stream(saved) || is_import(saved) => {}
             Err(error) => {
                 self.cx.output.log(Level::Error, format!("A stream could not be read: {error}"))
             }

@@ -9,9 +9,6 @@ use core::cmp::Reverse;
 use core::mem;
 use core::time::Duration;
 
-use rand_chacha::ChaCha8Rng;
-use rand_chacha::rand_core::{RngCore, SeedableRng};
-
 use super::account::Accounts;
 use super::backup::Transfers;
 use super::budget;
@@ -22,15 +19,14 @@ use super::id_journal::IdJournals;
 use super::inbox::{FlowChange, Inboxes};
 use super::keys::{AssetKey, KeyMap, StreamKey, TurnKey};
 use super::limit_log::LimitLog;
+use super::open::OpenStore;
 use super::output::StepOutput;
 use super::run_queue::{RunQueue, earliest};
 use super::stream::{Orphans, Stream};
-use crate::config::{self, Options};
 use crate::internal::SendQueue;
 use crate::output::MAX_PAUSE;
 use crate::store::{
-    self, CommitId, Disk, DiskError, Keyring, MessageLoss, Store, StoreError, StoreJob,
-    StoreOutcome, StreamId, StreamMap,
+    self, CommitId, DiskError, MessageLoss, StoreJob, StoreOutcome, StreamId, StreamMap,
 };
 use crate::types::{AccountId, ConnectionId, Date, Event, Level, Time};
 
@@ -42,61 +38,6 @@ const LAZY_SYNC_INTERVAL: Duration = Duration::from_secs(1);
 /// such as one of deliveries and plain acks. Each commit wakes a thread, which costs more than a
 /// step that only delivers.
 const LAZY_WRITE_INTERVAL: Duration = Duration::from_millis(2);
-
-/// Why the store could not be opened.
-#[derive(Debug, thiserror::Error)]
-#[error("could not open the JetStream store: {0}")]
-pub struct OpenError(OpenCause);
-
-#[derive(Debug, thiserror::Error)]
-enum OpenCause {
-    #[error(transparent)]
-    Store(StoreError),
-    #[error(
-        "it has replicated streams, so the server must be a member of their cluster: restore its `server_name` and `cluster` settings"
-    )]
-    ReplicasWithoutCluster,
-    #[error("this build of natsd cannot replicate, and `clustered` is set")]
-    Unavailable,
-}
-
-/// A store that has been read from its disk, for [`JetStream::new`].
-#[derive(Debug)]
-pub struct OpenStore {
-    store: Store,
-    rng: fastrand::Rng,
-}
-
-impl OpenStore {
-    /// Opens the store on `disk`, or creates one, and converts it to the key and cipher of
-    /// `settings`. Blocks, as a job does. The nonces of an encrypted store come from `seed`, so no
-    /// two calls may have the same.
-    pub fn open(
-        disk: &dyn Disk,
-        seed: [u8; 32],
-        settings: &config::JetStream,
-    ) -> Result<Self, OpenError> {
-        let (mut entropy, mut random) = (ChaCha8Rng::from_seed(seed), [[0; 16]; 2]);
-        let mut rng = fastrand::Rng::with_seed(entropy.next_u64());
-        entropy.fill_bytes(random.as_flattened_mut());
-        let cipher = match settings.cipher {
-            config::Cipher::ChaCha => store::Cipher::ChaCha20Poly1305,
-            config::Cipher::Aes => store::Cipher::Aes256Gcm,
-        };
-        let keyring = Keyring::new(settings.key.clone(), settings.prev_key.clone(), cipher, random);
-        let store = Store::open(disk, rng.u64(..), keyring);
-        Ok(Self { store: store.map_err(|it| OpenError(OpenCause::Store(it)))?, rng })
-    }
-
-    /// Fails if a server with `options` must not use this store.
-    pub fn check(self, options: &Options) -> Result<Self, OpenError> {
-        match StoreRole::of(options, &self.store) {
-            StoreRole::Standalone | StoreRole::Member => Ok(self),
-            StoreRole::ReplicasWithoutCluster => Err(OpenError(OpenCause::ReplicasWithoutCluster)),
-            StoreRole::Unavailable => Err(OpenError(OpenCause::Unavailable)),
-        }
-    }
-}
 
 /// All streams and consumers of a server. No call blocks, and each does a bounded amount of work.
 ///
@@ -149,7 +90,7 @@ impl JetStream {
     /// Creates the state machine. An account's streams start on its
     /// [`Inbound::Account`](crate::internal::Inbound::Account) event.
     pub fn new(
-        OpenStore { store, rng }: OpenStore,
+        OpenStore { store, rng, losses, .. }: OpenStore,
         router: Box<dyn RouterView>,
         capacity: Capacity,
         now: Time,
@@ -200,7 +141,7 @@ impl JetStream {
             orphans: VecDeque::new(),
             awaiting_reload: BTreeSet::new(),
             direct_end: 0,
-            deferred_events: VecDeque::new(),
+            deferred_events: losses.into_iter().map(store::Event::Loss).collect(),
             next_commit: CommitId::default(),
             write_due: None,
             sync_due: None,

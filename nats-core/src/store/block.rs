@@ -20,8 +20,13 @@ impl<'a> StoredMessage<'a> {
     /// payload.
     const HEAD_LEN: usize = 8 + 8 + 2 + 4 + 4;
 
+    /// Whether the subject can be written into the `MSG` frames that consumers receive.
+    pub(crate) fn has_valid_subject(&self) -> bool {
+        !self.subject.is_empty() && !self.subject.iter().any(|byte| b" \t\r\n".contains(byte))
+    }
+
     /// The length of the encoded record.
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         Self::HEAD_LEN + self.subject.len() + self.headers.len() + self.payload.len()
     }
 

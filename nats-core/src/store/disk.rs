@@ -50,6 +50,35 @@ pub trait Disk: fmt::Debug + Send + Sync {
     fn capacity(&self) -> Option<u64> {
         None
     }
+
+    /// The folders beside the store's files, where nats-server may have left streams to import.
+    #[doc(hidden)]
+    fn subfolders(&self) -> Option<&dyn Subfolders> {
+        None
+    }
+}
+
+/// Read access to the folders in a store's directory. A path is relative, with `/` between its
+/// names. An error is the operating system's message.
+pub trait Subfolders: fmt::Debug {
+    /// The entries of a folder, in any order. There are none if `path` is no folder.
+    fn list(&self, path: &str) -> Result<Vec<FolderEntry>, String>;
+
+    /// The contents of a file, or `None` if it is missing. Fails if it has over `max_len` bytes.
+    fn read(&self, path: &str, max_len: usize) -> Result<Option<Vec<u8>>, String>;
+}
+
+/// A file or a folder in [`Subfolders`].
+#[derive(Debug)]
+pub struct FolderEntry {
+    /// The last name of its path.
+    pub name: String,
+    /// Whether it is a folder, or a link to one.
+    pub is_folder: bool,
+    /// A file's length.
+    pub size: u64,
+    /// The time of its last change, in Unix nanoseconds.
+    pub modified: u64,
 }
 
 static ZEROS: [u8; 4096] = [0; 4096];

@@ -70,7 +70,7 @@ use command::Command;
 use commit::Commit;
 pub use commit::CommitId;
 pub(crate) use consumer::SavedConsumer;
-pub use disk::{Disk, DiskError, FileName};
+pub use disk::{Disk, DiskError, FileName, FolderEntry, Subfolders};
 use erase::Erasing;
 use fault::Fault;
 use file_jobs::FileJobs;

@@ -74,3 +74,22 @@ pub(crate) fn is_unsupported(error: &io::Error) -> bool {
 pub(crate) fn is_unsupported(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::Unsupported
 }
+
+/// Durably creates `folder` and its parents, with access for the owner only.
+#[cfg(feature = "jetstream")]
+pub(super) fn create_folder(folder: &Path) -> io::Result<()> {
+    let folder = std::path::absolute(folder)?;
+    let missing = folder.ancestors().take_while(|path| !path.exists()).count();
+    let mut builder = std::fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(&folder)?;
+    for parent in folder.ancestors().skip(1).take(missing) {
+        match sync_folder(parent) {
+            // The first sync of `folder` itself, on the same file system, logs the warning.
+            Err(error) if is_unsupported(&error) => {}
+            outcome => outcome.map_err(|error| sync_error(parent, &error))?,
+        }
+    }
+    Ok(())
+}

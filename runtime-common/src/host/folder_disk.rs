@@ -1,6 +1,6 @@
 //! The store's [`Disk`], implemented on a file system directory.
 
-use std::fs::{self, DirBuilder, DirEntry, File, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 #[cfg(unix)]
 use std::os::unix::fs::FileExt;
@@ -10,9 +10,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use nats_core::disk::{Disk, DiskError, FileName};
+use nats_core::parts::Subfolders;
 use parking_lot::Mutex;
 
-use super::file_system::{FolderSync, is_unsupported, sync_error, sync_folder};
+use super::file_system::{FolderSync, create_folder, is_unsupported};
+use super::store_folder;
+use super::subfolders::HostSubfolders;
 use crate::jetstream::close_stopping_store;
 
 /// The most files kept open at once, to leave file descriptors for sockets.
@@ -20,9 +23,6 @@ const MAX_OPEN_FILES: usize = 32;
 
 /// How long to wait for the lock. A killed server holds it until its last write ends.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// The most nats-server account directories that an error message lists.
-const MAX_LISTED_ACCOUNTS: usize = 10;
 
 /// Why a directory cannot hold the store.
 #[derive(Debug, thiserror::Error)]
@@ -37,31 +37,20 @@ pub(crate) enum FolderError {
     Lock(PathBuf, io::Error),
     #[error("storage directory {0:?} is in use by another server")]
     Locked(PathBuf),
-    #[error(
-        "storage directory {0:?} was written by the Go nats-server, whose files natsd does not \
-         read, and is left untouched. To move the data, run `nats account backup DIR` against \
-         nats-server, start natsd on an empty store_dir, and run `nats account restore DIR`"
-    )]
-    GoStore(PathBuf),
-    #[error(
-        "storage directory {folder:?} holds two stores, and both are left untouched: natsd's in \
-         the numbered files, and the Go nats-server's in {accounts}. Neither server reads the \
-         other's. To go on with natsd, move {accounts} out of the directory. To go on with \
-         nats-server, start it on the directory as it is. To take streams along, run `nats \
-         account backup DIR` against the server that has them, and `nats account restore DIR` \
-         against the other"
-    )]
-    TwoStores { folder: PathBuf, accounts: String },
+    #[error("could not use storage directory {0:?}: {1}")]
+    Use(PathBuf, io::Error),
 }
 
 /// A store directory. Locked against other servers until dropped, if the file system supports
 /// locks.
 #[derive(Debug)]
 pub(crate) struct FolderDisk {
+    /// The folder of the store's files: the store directory, or a subfolder of it.
     folder: PathBuf,
     /// The open files, from least to most recently used.
     open: Mutex<Vec<(FileName, Arc<OpenFile>)>>,
     folder_sync: FolderSync,
+    subfolders: HostSubfolders,
     _lock: File,
 }
 
@@ -79,14 +68,16 @@ impl FolderDisk {
         if folder.ancestors().any(|path| path.exists() && !path.is_dir()) {
             return Err(FolderError::NotAFolder(folder.into()));
         }
-        reject_go_store(folder)?;
         create_folder(folder).map_err(|error| FolderError::Create(folder.into(), error))?;
-        let folder_sync = FolderSync::new(folder);
+        let lock = lock(folder)?;
+        let files =
+            store_folder::prepare(folder).map_err(|it| FolderError::Use(folder.into(), it))?;
         Ok(Self {
-            folder: folder.into(),
+            folder_sync: FolderSync::new(&files),
+            folder: files,
             open: Mutex::default(),
-            folder_sync,
-            _lock: lock(folder)?,
+            subfolders: HostSubfolders(folder.into()),
+            _lock: lock,
         })
     }
 
@@ -232,6 +223,10 @@ impl Disk for FolderDisk {
         // Count the store's own files as available, or each restart would lower the limit.
         Some(free_space(&self.folder)? + folder_size(&self.folder))
     }
+
+    fn subfolders(&self) -> Option<&dyn Subfolders> {
+        Some(&self.subfolders)
+    }
 }
 
 fn folder_size(folder: &Path) -> u64 {
@@ -278,48 +273,6 @@ fn file_error(name: FileName, error: &io::Error) -> DiskError {
         ErrorKind::NotFound => DiskError::Missing(name),
         _ => DiskError::Other(format!("{name}: {error}")),
     }
-}
-
-/// Fails if `folder` holds nats-server streams. natsd cannot read those, so they would appear lost.
-fn reject_go_store(folder: &Path) -> Result<(), FolderError> {
-    let children = |path: &Path| fs::read_dir(path).into_iter().flatten().flatten();
-    // nats-server keeps each stream in `ACCOUNT/streams/NAME`, and a cluster's state in `_js_`.
-    let is_account = |entry: &DirEntry| {
-        ["streams", "_js_"].iter().any(|name| children(&entry.path().join(name)).next().is_some())
-    };
-    let quoted = |entry: DirEntry| format!("{:?}", entry.file_name());
-    let mut names: Vec<_> = children(folder).filter(is_account).map(quoted).collect();
-    if names.is_empty() {
-        return Ok(());
-    }
-    if !children(folder).any(|entry| entry.file_name().to_str().and_then(FileName::parse).is_some())
-    {
-        return Err(FolderError::GoStore(folder.into()));
-    }
-    names.sort();
-    let accounts = match names.len().saturating_sub(MAX_LISTED_ACCOUNTS) {
-        0 => names.join(", "),
-        more => format!("{} and {more} more folders", names[..MAX_LISTED_ACCOUNTS].join(", ")),
-    };
-    Err(FolderError::TwoStores { folder: folder.into(), accounts })
-}
-
-/// Durably creates `folder` and its parents, with access for the owner only.
-fn create_folder(folder: &Path) -> io::Result<()> {
-    let folder = std::path::absolute(folder)?;
-    let missing = folder.ancestors().take_while(|path| !path.exists()).count();
-    let mut builder = DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(&folder)?;
-    for parent in folder.ancestors().skip(1).take(missing) {
-        match sync_folder(parent) {
-            // The first sync of `folder` itself, on the same file system, logs the warning.
-            Err(error) if is_unsupported(&error) => {}
-            outcome => outcome.map_err(|error| sync_error(parent, &error))?,
-        }
-    }
-    Ok(())
 }
 
 fn lock(folder: &Path) -> Result<File, FolderError> {

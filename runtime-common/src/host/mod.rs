@@ -6,6 +6,10 @@ pub(crate) mod file_system;
 #[cfg(feature = "jetstream")]
 pub(crate) mod folder_disk;
 mod memory_limit;
+#[cfg(feature = "jetstream")]
+mod store_folder;
+#[cfg(feature = "jetstream")]
+mod subfolders;
 #[cfg(unix)]
 pub(crate) mod unix_socket;
 

@@ -20,6 +20,7 @@ use self::worker::Worker;
 use crate::StartError;
 use crate::internal::CommandSender;
 use crate::shared::Shared;
+use crate::thread_buffers::log_event;
 
 /// A request to JetStream from another task, and the channel that it is handed back on.
 type Command = (Sender<JetStreamRequest>, JetStreamRequest);
@@ -100,11 +101,6 @@ pub(crate) fn load(
     if settings.store == Store::Persistent && settings.store_dir.is_none() {
         log::warn!(target: &shared.log_target, "Temporary storage directory used, data could be lost on system reboot");
     }
-    let capacity = Capacity::new(shared.limits.memory, disk.disk.capacity());
-    let mebibytes =
-        |limit: Option<u64>, default| limit.unwrap_or(default) as f64 / f64::from(1 << 20);
-    log::info!(target: &shared.log_target, "  Max Memory:      {:.2} MB", mebibytes(settings.max_memory, capacity.memory));
-    log::info!(target: &shared.log_target, "  Max Storage:     {:.2} MB", mebibytes(settings.max_storage, capacity.storage));
     match disk.folder.as_ref().map(|folder| folder.display()) {
         Some(folder) => log::info!(target: &shared.log_target, "  Store Directory: \"{folder}\""),
         None => {
@@ -119,9 +115,14 @@ pub(crate) fn load(
     }
 
     let seed = shared.runtime.seed().map_err(StartError::Entropy)?;
-    let store = OpenStore::open(&*disk.disk, seed, settings)
-        .and_then(|store| store.check(options))
+    let mut log = |event| log_event(shared, event);
+    let store = OpenStore::load(&*disk.disk, seed, options, shared.date(), &mut log)
         .map_err(|error| StartError::JetStream { cause: error.to_string() })?;
+    let capacity = Capacity::new(shared.limits.memory, store.disk_capacity());
+    let mebibytes =
+        |limit: Option<u64>, default| limit.unwrap_or(default) as f64 / f64::from(1 << 20);
+    log::info!(target: &shared.log_target, "  Max Memory:      {:.2} MB", mebibytes(settings.max_memory, capacity.memory));
+    log::info!(target: &shared.log_target, "  Max Storage:     {:.2} MB", mebibytes(settings.max_storage, capacity.storage));
     Ok(LoadedStore { disk, store, capacity })
 }
 

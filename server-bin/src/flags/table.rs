@@ -1,6 +1,6 @@
 //! The table of command-line flags. To add a flag, add a row.
 
-use nats_runtime_common::config::{ConfigError, Options, ServerUrl};
+use nats_runtime_common::config::{ConfigError, ImportChoice, Options, ServerUrl};
 
 use super::value::{integer, limit, listen_url, port, text, urls};
 use super::{Action, ApplyResult, Command, Flag, Flags};
@@ -135,6 +135,12 @@ const JETSTREAM: &[Flag] = &[
     value(&["sd", "store_dir"], "dir", "Folder under which JetStream stores", |f, v| {
         f.set(text(v), |o, path| o.jetstream.store_dir = path)
     }),
+    value(
+        &["import"],
+        "choice",
+        "Keep or replace streams that differ from nats-server's",
+        |f, v| f.set(v.parse::<ImportChoice>()?, |o, choice| o.jetstream.import = Some(choice)),
+    ),
 ];
 
 const AUTHORIZATION: &[Flag] = &[

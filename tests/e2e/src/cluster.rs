@@ -305,6 +305,12 @@ impl JetStreamCluster {
         self.set_state(member, State::Running).restart();
     }
 
+    /// Makes each member run `target` from its next [`restart`](Self::restart) on.
+    pub fn switch_to(&mut self, target: Target) {
+        self.target = target;
+        self.members.iter_mut().for_each(|member| member.process.switch_to(target));
+    }
+
     /// Kills a member if it still runs, and deletes its store.
     pub fn wipe(&mut self, member: usize) {
         self.kill(member);

@@ -32,6 +32,7 @@ mod process;
 mod retrying;
 pub mod rust_client;
 pub mod saved_store;
+mod small_disk;
 mod tap;
 mod target;
 mod timeouts;
@@ -48,6 +49,7 @@ pub use port::free_port;
 pub use process::{Launch, Process, while_nothing_spawns};
 pub use retrying::RetryingClient;
 pub use rustix::process::Signal;
+pub use small_disk::SmallDisk;
 pub use tap::Tap;
 pub use target::Target;
 #[doc(hidden)]

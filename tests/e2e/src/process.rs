@@ -318,6 +318,11 @@ impl Process {
         self.wait_until_ready();
     }
 
+    /// Makes the next [`restart`](Self::restart) run `target`, with the same flags and directory.
+    pub fn switch_to(&mut self, target: Target) {
+        self.launch.program = Program::Target(target);
+    }
+
     #[track_caller]
     fn wait_until_ready(&mut self) {
         let ready = poll(|| {

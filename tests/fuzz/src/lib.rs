@@ -2,6 +2,8 @@
 
 pub mod backup;
 pub mod config;
+pub mod import;
+mod jetstream_server;
 pub mod link;
 pub mod protocol;
 pub mod proxy;

@@ -63,6 +63,19 @@ fn a_mutated_backup_passes_the_checksums_and_reaches_the_archive_parser() {
 }
 
 #[test]
+fn import_seeds_pass_and_yield_their_messages() {
+    replay("import", natsd_fuzz::import::check);
+    for name in ["2.9", "2.10-killed", "2.15", "2.15-encrypted", "2.15-member"] {
+        assert_eq!(natsd_fuzz::import::check(&seed("import", name)), Ok(vec![5, 5]), "{name}");
+    }
+}
+
+#[test]
+fn import_is_atomic_whichever_disk_operation_fails() {
+    assert!(natsd_fuzz::import::check_disk_faults(&seed("import", "2.15")) > 10);
+}
+
+#[test]
 fn websocket_seeds_pass_and_decode_to_their_payloads() {
     replay("websocket", natsd_fuzz::websocket::check);
     for name in ["browser", "compressed", "fragments"] {

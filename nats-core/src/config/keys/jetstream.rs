@@ -57,6 +57,10 @@ const SERVER: Table<JetStream> = Table(&[&[
         jetstream.clustered = Some(value.bool()?);
         Ok(())
     }),
+    Key::new(&["import"], |jetstream, value, _| {
+        jetstream.import = Some(value.string()?.parse().map_err(|reason| value.error(reason))?);
+        Ok(())
+    }),
     Key::new(&["unique_tag"], |jetstream, value, _| {
         let prefix = value.string()?.trim().to_lowercase();
         jetstream.unique_tag = Some(prefix).filter(|prefix| !prefix.is_empty());

@@ -12,7 +12,7 @@ pub(crate) struct ConsumerBackup {
     pub(crate) state: ConsumerState,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct ConsumerState {
     pub(crate) delivered: Sequences,
@@ -32,7 +32,7 @@ pub(crate) struct Sequences {
     pub(crate) stream_seq: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "PascalCase")]
 pub(crate) struct PendingDelivery {
     /// The consumer sequence of the delivery.

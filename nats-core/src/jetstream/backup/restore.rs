@@ -235,11 +235,10 @@ impl RestoreContents {
         max_bytes: u64,
         cx: &mut Context,
     ) -> ApiResult {
-        let StoredMessage { seq, subject, headers, payload, .. } = *message;
+        let StoredMessage { seq, headers, payload, .. } = *message;
         let fail =
             |reason| Err(ApiError::restore_failed(format!("message sequence {seq} {reason}")));
-        // The subject is written into the `MSG` frames that consumers receive.
-        if subject.is_empty() || subject.iter().any(|byte| b" \t\r\n".contains(byte)) {
+        if !message.has_valid_subject() {
             return fail("has an invalid subject");
         }
         if headers.len() + payload.len() > self.max_message {

@@ -249,6 +249,7 @@ impl Cluster {
                 "JetStream has not established contact with a meta leader"
             }
             Some(ReplicaFault::Behind) => "JetStream is not current with the meta leader",
+            None if self.import.is_some() => "JetStream is importing the streams of nats-server",
             None if self.census.is_complete && !self.adoption.is_under_way() => return None,
             None => RECOVERING,
         })

@@ -32,7 +32,19 @@ impl Cluster {
         cx: &mut Context,
     ) -> Decision {
         match request {
+            MetaRequest::Import(inventory) => {
+                self.handle_inventory(from, inventory);
+                Ok(Vec::new())
+            }
+            MetaRequest::EndImport(group) => {
+                let imported = self.meta.get(group).filter(|it| it.imported.is_some());
+                let end = |it: &Assignment| {
+                    Meta::set(group, &Assignment { imported: None, ..it.clone() })
+                };
+                Ok(Vec::from_iter(imported.map(end)))
+            }
             MetaRequest::Read => Ok(Vec::new()),
+            _ if self.awaits_import() => Err(ApiError::CLUSTER_UNAVAILABLE),
             MetaRequest::Create { account, config } => self.create(account, config, None, cx),
             MetaRequest::Restore { account, config } => {
                 self.create(account, config, Some(from), cx)
@@ -317,7 +329,7 @@ impl Cluster {
         found.ok_or(ApiError::STREAM_NOT_FOUND)
     }
 
-    fn add(&self, assignments: &[Assignment]) -> Vec<Record> {
+    pub(super) fn add(&self, assignments: &[Assignment]) -> Vec<Record> {
         self.meta.add(self.groups[&GroupId::META].generation(), assignments)
     }
 
@@ -416,7 +428,7 @@ impl Cluster {
     }
 }
 
-fn new_assignment(
+pub(super) fn new_assignment(
     account: String,
     created: Timestamp,
     config: StreamConfig,
@@ -435,6 +447,7 @@ fn new_assignment(
         founders: Vec::new(),
         source: Source::Founders,
         origin: None,
+        imported: None,
     }
 }
 

@@ -8,7 +8,9 @@ use nats_raft::{Members, SavedLog};
 
 use super::Cluster;
 use crate::config::Options;
+use crate::jetstream::backup::RESTORING_META;
 use crate::jetstream::context::Context;
+use crate::jetstream::import::{is_import, is_pending};
 use crate::jetstream::machine::JetStream;
 use crate::jetstream::replication::{GroupId, MemberId, MetaRequest};
 use crate::store::{ReplicaOf, Storage, Store};
@@ -43,11 +45,14 @@ pub(in crate::jetstream) enum StoreRole {
 
 impl StoreRole {
     pub(in crate::jetstream) fn of(options: &Options, store: &Store) -> Self {
-        let was_member = store.streams().any(|(_, saved)| is_meta_stream(saved));
-        let is_new = store.streams().next().is_none() && !options.cluster.routes.is_empty();
-        let can_join = options.server_name.is_some() && options.cluster.port.is_some();
+        let was_member = store.streams().any(|(_, it)| is_meta_stream(it) || is_pending(it));
+        let is_new = store.streams().all(|(_, it)| is_import(it) || it == RESTORING_META)
+            && !options.cluster.routes.is_empty();
+        let can_join = options.can_join_jetstream_cluster();
         let is_default = can_join && nats_raft::IS_AVAILABLE && (was_member || is_new);
-        let is_replica = |(id, saved)| store.replica(id).is_some() && !is_meta_stream(saved);
+        let is_replica = |(id, saved)| {
+            store.replica(id).is_some() && !is_meta_stream(saved) || is_pending(saved)
+        };
         match options.jetstream.clustered.unwrap_or(is_default) {
             true if nats_raft::IS_AVAILABLE => Self::Member,
             true => Self::Unavailable,

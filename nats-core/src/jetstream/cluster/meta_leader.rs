@@ -6,6 +6,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::Cluster;
+use super::import::ImportReports;
 use super::recovery::Recovery;
 use crate::jetstream::api::{ApiError, ApiResult};
 use crate::jetstream::budget;
@@ -32,6 +33,7 @@ pub(super) struct MetaLeader {
     /// That value and the index of the log, when no stream could be given a member that it lacks.
     no_refill_at: (u64, u64),
     pub(super) recovery: Recovery,
+    pub(super) import: ImportReports,
 }
 
 impl JetStream {
@@ -39,6 +41,7 @@ impl JetStream {
         let (cluster, cx) = self.member();
         let Some(group) = cluster.groups.get(&GroupId::META) else { return };
         if group.leader() != Some(cluster.peers.me) {
+            cluster.meta_leader.import = ImportReports::default();
             return cluster.meta_leader.queue.clear();
         }
         if !group.is_idle_leader() || cluster.meta.index != group.node().last().index {
@@ -54,6 +57,9 @@ impl JetStream {
         {
             records = cluster.changed_members(cx);
             cluster.meta_leader.recovery.expire(cx.now);
+        }
+        if records.is_empty() && is_heartbeat {
+            records = cluster.decide_import(cx);
         }
         let state = (cluster.peers.changes, cluster.meta.index);
         if records.is_empty() && cluster.meta_leader.no_refill_at != state {

@@ -11,6 +11,8 @@ mod decisions;
 mod fences;
 mod founding;
 mod groups;
+mod import;
+mod import_choice;
 mod info;
 mod meta_leader;
 mod reconcile;
@@ -97,6 +99,7 @@ pub(super) struct Cluster {
     founding: founding::Founding,
     adoption: adoption::Adoption,
     account_waits: account_waits::AccountWaits,
+    import: Option<Box<import::MemberImport>>,
     meta_leader: MetaLeader,
     census: census::Census,
     usage: usage::SharedUsage,
@@ -190,6 +193,7 @@ impl Cluster {
             founding: founding::Founding::default(),
             adoption: adoption::Adoption::default(),
             account_waits: account_waits::AccountWaits::default(),
+            import: import::MemberImport::load(&cx.store),
             meta_leader: MetaLeader::default(),
             census: census::Census::default(),
             usage: usage::SharedUsage::default(),
@@ -211,6 +215,11 @@ impl Cluster {
     /// has not adopted them.
     pub(super) fn is_adopting(&self) -> bool {
         self.adoption.is_needed
+    }
+
+    /// Reads the copies of an import again, after a failed commit may have brought one back.
+    pub(super) fn reload_import(&mut self, cx: &Context) {
+        self.import = import::MemberImport::load(&cx.store);
     }
 
     /// Whether a stream has yet to be brought in line with its assignment.
@@ -277,6 +286,7 @@ impl Cluster {
             may_found: self.id.is_none() && self.founding.is_ready(),
             avoids_leading: is_lame_duck || is_stuck || is_stale || cx.store.fault().is_some(),
             is_adopting: self.is_adopting(),
+            is_importing: self.import.is_some(),
             leaderless_meta: meta.map(|meta| (meta.generation(), meta.node().last())),
             profile: Profile {
                 tags,
@@ -343,6 +353,8 @@ impl JetStream {
         self.run_adoption();
         if is_heartbeat {
             self.run_census();
+            let (cluster, cx) = self.member();
+            cluster.run_import(cx);
         }
         let (cluster, cx) = self.member();
         cluster.end_census_step();

@@ -124,6 +124,12 @@ impl JetStream {
             }
             return is_here.then_some(cx.now + REQUEST_WAIT);
         }
+        if assignment.imported.is_some() {
+            if assignment.settled == [me] {
+                cluster.take_imported(id, cx);
+            }
+            return None;
+        }
         let is_founder = assignment.founders.contains(&(me, cluster.peers.boot));
         if is_founder && (assignment.founders.len() == 1 || cluster.founded.insert(id)) {
             let founders =
@@ -154,6 +160,15 @@ impl JetStream {
 
     /// Checks a stream that has no group.
     fn check_only_copy(&mut self, id: GroupId, stream: StreamId) -> Option<Time> {
+        let (cluster, cx) = self.member();
+        if cluster.meta.get(id)?.imported.is_some() {
+            // The assignment keeps the consumers until they are on this member's disk.
+            if cx.store.has_uncommitted(stream) {
+                return Some(cx.now + BUSY_WAIT);
+            }
+            cluster.ask_meta_leader(0, MetaRequest::EndImport(id));
+            return Some(cx.now + REQUEST_WAIT);
+        }
         if !self.serve(id, stream) {
             return Some(self.cx.now + BUSY_WAIT);
         }

@@ -1,5 +1,7 @@
 //! Converts a consumer's progress to and from its entry in a backup.
 
+use core::time::Duration;
+
 use super::Consumer;
 use super::progress::{Pending, Progress, SequencePair};
 use crate::jetstream::api::{
@@ -8,7 +10,7 @@ use crate::jetstream::api::{
 use crate::jetstream::budget;
 use crate::jetstream::context::Context;
 use crate::protocol::json;
-use crate::types::Date;
+use crate::types::{Date, Time, WallClock};
 
 /// The cap on restored sequences. No real sequence is larger, and incrementing from it cannot
 /// overflow.
@@ -48,39 +50,9 @@ impl Consumer {
         }
     }
 
-    /// Restores the progress from `state`. A client supplied it, so invalid values are clamped or
-    /// dropped.
     pub(in crate::jetstream) fn resume_from(&mut self, state: &ConsumerState, cx: &mut Context) {
-        let within = |sequences: Sequences, max: SequencePair| SequencePair {
-            consumer: sequences.consumer_seq.min(max.consumer),
-            stream: sequences.stream_seq.min(max.stream),
-        };
-        let delivered =
-            within(state.delivered, SequencePair { consumer: MAX_COUNT, stream: MAX_COUNT });
-        // With the ack policy `none`, a pending message would be redelivered forever.
-        let expects_acks = self.config().ack_policy != AckPolicy::None;
-        let was_sent = |seq: &u64| expects_acks && (1..=delivered.stream).contains(seq);
-        let pending =
-            state.pending.iter().filter(|(seq, _)| was_sent(seq)).map(|(&seq, delivery)| {
-                let sent = Date::from_unix_nanos(delivery.timestamp.max(0) as u64);
-                let sent = cx.clock.time(sent).min(cx.now);
-                let deliveries = 1 + u64::from(state.redelivered.get(&seq).copied().unwrap_or(0));
-                (
-                    seq,
-                    Some(Pending {
-                        consumer_seq: delivery.sequence.max(1),
-                        deliveries,
-                        sent,
-                        due: self.ack_deadline(deliveries, sent),
-                    }),
-                )
-            });
-        let exhausted = state
-            .redelivered
-            .keys()
-            .filter(|seq| was_sent(seq) && !state.pending.contains_key(seq));
-        let unacked = pending.chain(exhausted.map(|&seq| (seq, None)));
-        self.progress = Progress::with(delivered, within(state.ack_floor, delivered), unacked);
+        self.progress = Progress::from_state(state, self.config(), cx.clock, cx.now);
+        let delivered = self.progress.delivered();
         cx.spend(budget::MESSAGE * self.progress.unacked_count() as u64);
 
         // A backup lacks the stream's last sequence at the consumer's creation, so a
@@ -94,5 +66,48 @@ impl Consumer {
         self.rewind_cursor(delivered.stream, cx);
         self.fit_to_stream(cx);
         self.save_snapshot(cx);
+    }
+}
+
+impl Progress {
+    /// `state` comes from a client or from another server's files, so invalid values are clamped or
+    /// dropped.
+    pub(super) fn from_state(
+        state: &ConsumerState,
+        config: &ConsumerConfig,
+        clock: WallClock,
+        now: Time,
+    ) -> Self {
+        let within = |sequences: Sequences, max: SequencePair| SequencePair {
+            consumer: sequences.consumer_seq.min(max.consumer),
+            stream: sequences.stream_seq.min(max.stream),
+        };
+        let delivered =
+            within(state.delivered, SequencePair { consumer: MAX_COUNT, stream: MAX_COUNT });
+        // With the ack policy `none`, a pending message would be redelivered forever.
+        let expects_acks = config.ack_policy != AckPolicy::None;
+        let was_sent = |seq: &u64| expects_acks && (1..=delivered.stream).contains(seq);
+        let pending =
+            state.pending.iter().filter(|(seq, _)| was_sent(seq)).map(|(&seq, delivery)| {
+                let sent = Date::from_unix_nanos(delivery.timestamp.max(0) as u64);
+                let sent = clock.time(sent);
+                let deliveries = 1 + u64::from(state.redelivered.get(&seq).copied().unwrap_or(0));
+                (
+                    seq,
+                    Some(Pending {
+                        consumer_seq: delivery.sequence.max(1),
+                        deliveries,
+                        // nats-server notes the delay of a nak as a later time of sending.
+                        sent: sent.min(now),
+                        due: sent + config.ack_wait(deliveries).unwrap_or(Duration::MAX),
+                    }),
+                )
+            });
+        let exhausted = state
+            .redelivered
+            .keys()
+            .filter(|seq| was_sent(seq) && !state.pending.contains_key(seq));
+        let unacked = pending.chain(exhausted.map(|&seq| (seq, None)));
+        Self::with(delivered, within(state.ack_floor, delivered), unacked)
     }
 }

@@ -1,5 +1,6 @@
 //! What the meta group holds for one stream: its settings, and the members that have it.
 
+use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::vec::Vec;
 
@@ -8,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::ids::MemberId;
 use super::wire::StreamName;
 use crate::jetstream::api::{Placement, Reconfiguration, StreamConfig, Timestamp};
+use crate::jetstream::go_store::SavedGoConsumer;
 
 /// Stored as JSON.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -37,6 +39,16 @@ pub(in crate::jetstream) struct Assignment {
     /// Set during a move or a scale.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(in crate::jetstream) origin: Option<Origin>,
+    /// Set until the one settled member has made the stream from nats-server's. Nobody serves it yet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(in crate::jetstream) imported: Option<Box<Imported>>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(in crate::jetstream) struct Imported {
+    /// Whether the member has the stream's messages. Otherwise the stream starts empty.
+    pub(in crate::jetstream) has_copy: bool,
+    pub(in crate::jetstream) consumers: Vec<SavedGoConsumer>,
 }
 
 /// Where a stream's first copy comes from.

@@ -9,7 +9,7 @@ mod meta;
 mod peers;
 mod wire;
 
-pub(super) use assignment::{Assignment, Origin, Source};
+pub(super) use assignment::{Assignment, Imported, Origin, Source};
 pub(super) use group::{Group, GroupContext, MetaChange, Totals};
 pub(super) use ids::{GroupId, MemberId};
 pub(super) use meta::{MemberRecord, Meta, Record};

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::ids::{GroupId, MemberId};
 use crate::jetstream::account::TierBytes;
 use crate::jetstream::api::{ApiResult, Placement, StreamConfig, Timestamp};
+use crate::jetstream::go_store::Inventory;
 use crate::store::{Chunk, ChunkRequest, Manifest};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -77,6 +78,8 @@ pub(in crate::jetstream) struct Status {
     pub(in crate::jetstream) avoids_leading: bool,
     /// Whether the member has streams that the cluster has not adopted.
     pub(in crate::jetstream) is_adopting: bool,
+    /// Whether the member has read streams of nats-server, and their import is not complete.
+    pub(in crate::jetstream) is_importing: bool,
     /// The generation and the last entry of the member's replica of the meta group, while that
     /// has no leader.
     pub(in crate::jetstream) leaderless_meta: Option<(u64, Position)>,
@@ -219,6 +222,10 @@ pub(in crate::jetstream) enum MetaRequest {
         version: u64,
         replica: Option<ReplicaReport>,
     },
+    /// What the sender has read from the files of nats-server.
+    Import(Inventory),
+    /// The one settled member of an imported stream has stored it.
+    EndImport(GroupId),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

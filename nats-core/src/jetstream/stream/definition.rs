@@ -55,6 +55,17 @@ impl StreamDefinition {
             assigned: Some(assigned),
         }
     }
+
+    /// The definition of a stream of nats-server, whose message ids are only in its messages.
+    pub(in crate::jetstream) fn imported(
+        account: &str,
+        created: Timestamp,
+        config: &StreamConfig,
+        assigned: Option<Assigned>,
+    ) -> Self {
+        let (account, config) = (account.into(), config.clone());
+        Self { account, created, config, has_saved_ids: false, unneeded_from: None, assigned }
+    }
 }
 
 pub(in crate::jetstream) fn store_kind(config: &StreamConfig) -> store::Storage {

@@ -44,8 +44,8 @@ pub(super) use self::definition::{
 use self::expiry::Expiry;
 use self::publish::PubAckParts;
 use self::schedule::ScheduleQueue;
-pub(super) use self::sourcing::SourcePosition;
 use self::sourcing::Sourcing;
+pub(super) use self::sourcing::{ImportedPositions, SourcePosition};
 use self::tasks::{Stall, Task};
 use super::account::{StorageUsage, TierIndex};
 use super::api::{self, Action, LostMessages, Retention, Retry, Storage, StreamConfig, StreamInfo};

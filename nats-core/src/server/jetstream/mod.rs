@@ -178,11 +178,13 @@ impl Server {
             let error = ConfigError::new("needs the Cargo feature `replication`");
             return Err(error.within("clustered").within("jetstream"));
         }
-        let store = OpenStore::open(disk, seed, &self.configured.jetstream)
-            .and_then(|store| store.check(&self.configured))
+        let date = self.driver.state.read().router.date(self.driver.now);
+        let date = Time::from_unix_nanos(date.unix_nanos());
+        let mut log = |event| self.driver.events.push_back(event);
+        let store = OpenStore::load(disk, seed, &self.configured, date, &mut log)
             .map_err(|error| ConfigError::new(error.to_string()).within("jetstream"))?;
         let router = Box::new(SharedRouter(self.driver.state.clone()));
-        let capacity = Capacity::new(None, disk.capacity());
+        let capacity = Capacity::new(None, store.disk_capacity());
         let machine = JetStream::new(store, router, capacity, self.driver.now);
         let mut steps = JetStreamSteps::new(machine, &mut self.driver);
         steps.start_streams(disk, &mut self.driver);

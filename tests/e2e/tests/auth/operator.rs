@@ -196,9 +196,11 @@ fn invalid_account_jwt_entries_are_skipped(target: Target) {
 fn overlapping_export_does_not_bypass_token_req(target: Target) {
     let (operator, exporter, importer) =
         (Operator::new(), KeyPair::new_account(), KeyPair::new_account());
+    // nats-server keeps a malformed export, and picks at random among those that cover an import.
+    let malformed = if target == Target::Reference { "other.>.x" } else { "malformed.>.x" };
     let exports = json!([
         {"type": "stream", "subject": "*.secret", "token_req": true},
-        {"type": "stream", "subject": "malformed.>.x"},
+        {"type": "stream", "subject": malformed},
         {"type": "stream", "subject": "by_key.*", "account_token_position": 2},
         {"type": "stream", "subject": "public"},
     ]);

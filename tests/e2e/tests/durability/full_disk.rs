@@ -1,14 +1,9 @@
-//! A small file system that another program has filled. Each test mounts a tmpfs with `unshare`,
-//! in a mount namespace that ends with the test.
+//! A small file system that another program has filled.
 
-use std::fs::{self, File};
-use std::io::{BufRead, BufReader, ErrorKind, Write};
-use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::fs;
 
-use natsd_e2e::{Api, Client, Process, Target, error_code, eventually};
+use natsd_e2e::{Api, Client, Process, SmallDisk, Target, error_code, eventually};
 use serde_json::{Value, json};
-use tempfile::TempDir;
 
 use crate::{add_consumer, add_stream, contents, stream_seq_of};
 
@@ -16,49 +11,6 @@ use crate::{add_consumer, add_stream, contents, stream_seq_of};
 const MESSAGES: u64 = 30_000;
 const BATCH: u64 = 200;
 const STORED_BYTES: u64 = MESSAGES * 1000;
-
-struct SmallDisk {
-    /// The process that keeps the namespace alive until its input is closed.
-    holder: Child,
-    path: PathBuf,
-    _mount_point: TempDir,
-}
-
-impl SmallDisk {
-    fn mount() -> Self {
-        const CANNOT: &str = "this test needs `unshare`, and root or unprivileged user namespaces";
-        let mount_point = TempDir::new().unwrap();
-        let script = r#"mount -t tmpfs -o size=128m tmpfs "$0" && echo mounted && read -r _"#;
-        let mut command = Command::new("unshare");
-        command.args(["--map-root-user", "--mount", "sh", "-c", script]).arg(mount_point.path());
-        let mut holder =
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().expect(CANNOT);
-        let line = BufReader::new(holder.stdout.take().unwrap()).lines().next();
-        let path = format!("/proc/{}/root{}", holder.id(), mount_point.path().display()).into();
-        let disk = Self { holder, path, _mount_point: mount_point };
-        assert!(line.is_some(), "{CANNOT}");
-        disk
-    }
-
-    /// Takes all free space, as another program would.
-    fn fill(&self) {
-        let mut file = File::options().create(true).append(true).open(self.path.join("other"));
-        let error = std::iter::repeat_with(|| file.as_mut().unwrap().write_all(&[1; 64 << 10]))
-            .find_map(Result::err);
-        assert_eq!(error.unwrap().kind(), ErrorKind::StorageFull);
-    }
-
-    fn free_bytes(&self) -> u64 {
-        let stats = rustix::fs::statvfs(&self.path).unwrap();
-        stats.f_bavail * stats.f_frsize
-    }
-}
-
-impl Drop for SmallDisk {
-    fn drop(&mut self) {
-        self.holder.wait().unwrap();
-    }
-}
 
 fn payload(seq: u64) -> String {
     format!("{seq:010}").repeat(100)
@@ -69,7 +21,7 @@ fn payload(seq: u64) -> String {
 fn start_on_full(disk: &SmallDisk, retention: &str) -> Process {
     let config = format!(
         "http: '127.0.0.1:-1', jetstream {{ store_dir: {:?}, max_file_store: 1GB }}",
-        disk.path
+        disk.path()
     );
     let mut server = Target::Tokio.config(config).start();
     let mut client = server.client();
@@ -156,6 +108,6 @@ fn healthz_passes_on_full_disk_until_a_write_fails_and_again_once_space_is_freed
     });
     assert_eq!((error_code(&response), health(&server)), (10077, [503, 200, 200]));
     assert_eq!(client.ok("STREAM.MSG.GET.S", json!({"seq": 1}))["message"]["subject"], "s.drop");
-    fs::remove_file(disk.path.join("other")).unwrap();
+    fs::remove_file(disk.path().join("other")).unwrap();
     assert_publishing_resumes(&server, &mut client);
 }

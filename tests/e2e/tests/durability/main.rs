@@ -174,42 +174,6 @@ fn second_server_on_same_store_dir_fails_startup() {
     add_stream(&mut first.client(), &json!({"name": "log"}));
 }
 
-#[test]
-fn go_server_store_dir_fails_startup_with_migration_hint_and_is_unchanged() {
-    let dir = tempfile::tempdir().unwrap();
-    let stream = dir.path().join("jetstream/$G/streams/ORDERS");
-    fs::create_dir_all(&stream).unwrap();
-    fs::write(stream.join("meta.inf"), "{}").unwrap();
-    let log =
-        Target::Tokio.launch().args(["-js", "-sd"]).args([dir.path()]).expect_startup_failure();
-    assert!(log.contains("Go nats-server") && log.contains("nats account backup"), "{log}");
-    assert_eq!(fs::read_dir(dir.path().join("jetstream")).unwrap().count(), 1);
-    assert_eq!(fs::read(stream.join("meta.inf")).unwrap(), b"{}");
-}
-
-#[test]
-fn store_dir_with_natsd_and_go_stores_fails_startup_with_recovery_hints() {
-    let mut server = launch(Target::Tokio).start();
-    let mut client = server.client();
-    add_stream(&mut client, &json!({"name": "log"}));
-    client.request("log", "kept");
-    assert!(server.stop().success());
-    server.write_file("data/jetstream/$G/streams/ORDERS/meta.inf", "{}");
-
-    let log = Target::Tokio
-        .launch()
-        .args(["-js", "-sd"])
-        .args([server.path("data")])
-        .expect_startup_failure();
-    for part in ["two stores", "To go on with natsd, move \"$G\"", "To go on with nats-server"] {
-        assert!(log.contains(part), "{log}");
-    }
-    assert!(!log.contains("empty store_dir"), "{log}");
-    fs::rename(server.path("data/jetstream/$G"), server.path("moved")).unwrap();
-    server.restart();
-    assert_eq!(contents(&server, "log")[&1].text(), "kept");
-}
-
 #[cfg(target_os = "linux")]
 mod file_size_limit {
     use natsd_e2e::{Signal, eventually};

@@ -1,14 +1,13 @@
 //! Fuzzes stream restore with arbitrary bytes as the backup archive.
 
 mod s2;
-mod server;
 
 use std::time::Duration;
 
 use nats_core::testing::TestDisk;
 use serde_json::{Value, json};
 
-use self::server::Server;
+use crate::jetstream_server::Server;
 
 /// The first bytes of a decompressed archive.
 const MAGIC: &[u8] = b"NATSARC1";

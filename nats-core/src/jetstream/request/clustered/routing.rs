@@ -252,7 +252,9 @@ impl JetStream {
                 Next::Wait
             }
             State::Routing
-                if cluster.is_meta_current && cluster.meta.index >= pending.request.after =>
+                if cluster.is_meta_current
+                    && cluster.meta.index >= pending.request.after
+                    && !cluster.awaits_import() =>
             {
                 self.route(number, kind, pending)
             }

@@ -4,6 +4,7 @@
 //! origin can be in another account or on another server, natsd or nats-server. A mirror resumes
 //! from its own last sequence, and a source from its `saved_position`.
 
+mod import;
 mod names;
 mod origin;
 mod position;
@@ -17,6 +18,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::mem;
 
+pub(in crate::jetstream) use self::import::ImportedPositions;
 pub(super) use self::names::SourceHeader;
 pub(in crate::jetstream) use self::position::SourcePosition;
 use self::reader::{Owner, SourceEvent, SourceReader};
@@ -72,8 +74,8 @@ impl Stream {
                 continue;
             }
             let namesakes = namesakes.get(source.name.as_str()).copied().unwrap_or(0);
-            let consumer =
-                names::consumer_name(config, (source, namesakes), &self.definition.account, cx);
+            let (account, domain) = (&self.definition.account, cx.settings.domain.as_deref());
+            let consumer = names::consumer_name(config, (source, namesakes), account, domain);
             let saved_position = config.mirror.is_none().then(|| {
                 stored.remove(&identifier).unwrap_or_else(|| {
                     SavedPosition::create(self.id, (identifier, consumer.clone()), cx)

@@ -7,7 +7,6 @@ use alloc::string::String;
 use core::fmt;
 
 use crate::jetstream::api::{StreamConfig, StreamSource};
-use crate::jetstream::context::Context;
 use crate::jetstream::hash::short_hash;
 
 /// The name of the consumer that the stream with `config` in `account` creates on the origin of
@@ -16,9 +15,9 @@ pub(super) fn consumer_name(
     config: &StreamConfig,
     (source, namesakes): (&StreamSource, usize),
     account: &str,
-    cx: &Context,
+    domain: Option<&str>,
 ) -> String {
-    let domain = cx.settings.domain.as_ref().map(|domain| format!(" {domain}"));
+    let domain = domain.map(|domain| format!(" {domain}"));
     let own = short_hash(&format!("{} {account}{}", config.name, domain.unwrap_or_default()));
     match namesakes {
         0 => format!("JS_MIRROR_{own}"),

@@ -82,6 +82,13 @@ impl SourcePosition {
         Self { seq, identity: identity.into(), bounds, earlier: Vec::new() }
     }
 
+    /// The position after all messages of the origin that were stored by `time`.
+    pub(super) fn after_time(time: Date) -> Self {
+        let bounds = CopiedBounds { last_time: time.unix_nanos(), ..CopiedBounds::default() };
+        let copied = CopiedRange { last_seq: u64::MAX, bounds, is_unrelated: false };
+        Self { earlier: [copied].into(), ..Self::default() }
+    }
+
     pub(super) fn seq(&self) -> u64 {
         self.seq
     }

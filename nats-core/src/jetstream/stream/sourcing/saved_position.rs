@@ -17,7 +17,7 @@ use crate::jetstream::header;
 use crate::jetstream::stream::Stream;
 use crate::jetstream::stream::header_scan::ScanTarget;
 use crate::protocol::json;
-use crate::store::{ConsumerId, SavedConsumer, StoredMessage, StreamId};
+use crate::store::{ConsumerId, SavedConsumer, Store, StoredMessage, StreamId};
 
 #[derive(Debug)]
 pub(super) struct SavedPosition {
@@ -57,6 +57,17 @@ impl SavedPosition {
         let id = cx.store.create_consumer(stream, &json::to_vec(&meta));
         let position = SourcePosition::default();
         Self { stream, id, meta, position, is_saved: true, awaits_scan: true, restored: None }
+    }
+
+    /// Stores a source with its position, in a stream that is not running.
+    pub(super) fn store(
+        stream: StreamId,
+        (source, consumer): (String, String),
+        position: &SourcePosition,
+        store: &mut Store,
+    ) {
+        let id = store.create_consumer(stream, &json::to_vec(&PositionMeta { source, consumer }));
+        store.save_snapshot(stream, id, &json::to_vec(position));
     }
 
     /// Loads a stream's saved positions, by source identifier.

@@ -4,6 +4,7 @@ use std::mem;
 use std::time::Duration;
 
 use nats_core::config::Options;
+use nats_core::disk::Disk;
 use nats_core::protocol::{ClientOp, Limits, Message, Parsed, ServerOp};
 use nats_core::testing::TestDisk;
 use nats_core::{ConnectionId, Time};
@@ -22,7 +23,7 @@ struct Received {
     payload: Vec<u8>,
 }
 
-pub(super) struct Server {
+pub(crate) struct Server {
     disk: TestDisk,
     server: nats_core::Server,
     client: ConnectionId,
@@ -32,29 +33,45 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub(super) fn open(disk: &TestDisk) -> Self {
+    pub(crate) fn open(disk: &TestDisk) -> Self {
         let mut options = Options::default();
         options.jetstream.enabled = true;
         options.jetstream.max_memory = Some(1 << 20);
         options.jetstream.max_storage = Some(1 << 20);
-        let mut server = nats_core::Server::with_disk(options, [1; 32], disk, START)
-            .expect("the store opens after any restore");
+        Self::open_with(options, disk, disk).expect("the store opens after any restore")
+    }
+
+    /// Opens the store through `view`, which is `disk` with more to show.
+    pub(crate) fn open_with(
+        options: Options,
+        view: &dyn Disk,
+        disk: &TestDisk,
+    ) -> Result<Self, String> {
+        let mut server = nats_core::Server::with_disk(options, [1; 32], view, START)
+            .map_err(|error| error.to_string())?;
         let client = server.accept(None, START);
         server.handle_input(
             client,
             b"CONNECT {\"verbose\":false,\"headers\":true}\r\nSUB _INBOX.* inboxes\r\n",
             START,
         );
-        Self { disk: disk.clone(), server, client, now: START, requests: 0, received: Vec::new() }
+        Ok(Self {
+            disk: disk.clone(),
+            server,
+            client,
+            now: START,
+            requests: 0,
+            received: Vec::new(),
+        })
     }
 
-    pub(super) fn advance(&mut self, span: Duration) {
+    pub(crate) fn advance(&mut self, span: Duration) {
         self.now = self.now + span;
         self.run_until_idle();
     }
 
     /// Sends a request, and returns the payloads of all replies.
-    pub(super) fn request(&mut self, subject: &str, payload: &[u8]) -> Vec<Vec<u8>> {
+    pub(crate) fn request(&mut self, subject: &str, payload: &[u8]) -> Vec<Vec<u8>> {
         self.requests += 1;
         let inbox = format!("_INBOX.{}", self.requests).into_bytes();
         let message = Message::new(subject.as_bytes(), payload).with_reply(&inbox);
@@ -63,7 +80,7 @@ impl Server {
         replies.map(|message| message.payload).collect()
     }
 
-    pub(super) fn call(&mut self, api: &str, body: &Value) -> Value {
+    pub(crate) fn call(&mut self, api: &str, body: &Value) -> Value {
         let body = if body.is_null() { String::new() } else { body.to_string() };
         let reply = single_reply(self.request(&format!("$JS.API.{api}"), body.as_bytes()));
         let reply: Value = serde_json::from_slice(&reply).expect("a reply is JSON");
@@ -72,7 +89,7 @@ impl Server {
     }
 
     /// Restores the stream `S`. On failure, returns the error's description.
-    pub(super) fn restore<'a>(
+    pub(crate) fn restore<'a>(
         &mut self,
         config: &Value,
         chunks: impl Iterator<Item = &'a [u8]>,
@@ -88,7 +105,7 @@ impl Server {
 
     /// Takes a snapshot of the stream `S` with the deliver subject `subject`, and returns the
     /// archive.
-    pub(super) fn snapshot(&mut self, subject: &str) -> Vec<u8> {
+    pub(crate) fn snapshot(&mut self, subject: &str) -> Vec<u8> {
         self.send(ClientOp::Sub { subject: subject.as_bytes(), queue: None, sid: b"chunks" });
         self.call("STREAM.SNAPSHOT.S", &json!({"deliver_subject": subject}));
         let mut archive = Vec::new();
