@@ -19,6 +19,8 @@ pub struct Transport {
     pub cookies: Cookies,
     /// The address in a WebSocket client's `X-Forwarded-For` header. It is not verified.
     pub forwarded_for: Option<IpAddr>,
+    /// Whether a WebSocket connection uses `permessage-deflate`.
+    pub is_compressed: bool,
 }
 
 impl From<TransportKind> for Transport {

@@ -14,6 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::backlogs::Backlogs;
 use crate::runtime::Socket;
+use crate::transport::s2_switch::S2Switch;
 
 /// The maximum number of slices in one vectored write.
 pub(crate) const MAX_SLICES: usize = 64;
@@ -32,6 +33,8 @@ pub(crate) struct ConnectionHandle {
     is_input_paused: AtomicBool,
     /// Whether routes and leaf connections wait for this queue while it is congested.
     pauses_links: bool,
+    /// Set for a leaf connection over WebSocket.
+    pub(crate) s2: Option<Arc<S2Switch>>,
 }
 
 struct Queue {
@@ -73,6 +76,10 @@ impl ConnectionHandle {
         Self { backlogs: Some(backlogs.clone()), ..Self::with(Some(socket), outbound) }
     }
 
+    pub(crate) fn with_s2(self, s2: Option<Arc<S2Switch>>) -> Self {
+        Self { s2, ..self }
+    }
+
     fn for_internal_client(pauses_links: bool) -> Self {
         Self { pauses_links, ..Self::with(None, Outbound::for_internal_client()) }
     }
@@ -80,7 +87,7 @@ impl ConnectionHandle {
     fn with(socket: Option<Box<dyn Socket>>, outbound: Outbound) -> Self {
         let queue = Queue { outbound, owner: None, paused: Vec::new(), is_listed: false };
         let (queue, is_input_paused) = (Mutex::new(queue), AtomicBool::new(false));
-        Self { socket, backlogs: None, queue, is_input_paused, pauses_links: false }
+        Self { socket, backlogs: None, queue, is_input_paused, pauses_links: false, s2: None }
     }
 
     pub(crate) fn pauses_links(&self) -> bool {
@@ -122,10 +129,11 @@ impl ConnectionHandle {
         let mut queue = self.queue.lock();
         let outbound = &mut queue.outbound;
         let was_idle = outbound.pending() == 0 && !outbound.is_blocked();
+        let may_pause = batch.waits_for_subscriber() || self.is_internal();
         outbound.push(batch, pool);
         let queued = PushResult {
             needs_writer: !self.is_internal() && was_idle && outbound.wants_write(),
-            congested: outbound.is_congested(),
+            congested: may_pause && outbound.is_congested(),
             exceeds_total: outbound.exceeds_total(),
         };
         let closing = outbound.close_reason().is_some();
@@ -186,7 +194,8 @@ impl ConnectionHandle {
     }
 
     fn write_all(&self, write: &mut Write, pool: &mut BufferPool) -> io::Result<()> {
-        while !write.is_empty() {
+        while write.prepare(pool) {
+            self.apply_s2_level(write)?;
             let mut slices = [IoSlice::new(&[]); MAX_SLICES];
             let filled = slices.iter_mut().zip(write.slices());
             let count = filled.map(|(slot, slice)| *slot = IoSlice::new(slice)).count();
@@ -197,7 +206,21 @@ impl ConnectionHandle {
                 Err(error) => return Err(error),
             }
         }
+        self.apply_s2_level(write)?;
         self.socket().try_flush()
+    }
+
+    /// Starts the compression of WebSocket frames when `write` has reached that point, or changes
+    /// its level.
+    fn apply_s2_level(&self, write: &Write) -> io::Result<()> {
+        if let Some(switch) = &self.s2
+            && let level @ Some(_) = write.transport_level()
+            && level != { *switch.level.lock() }
+        {
+            self.socket().try_flush()?;
+            *switch.level.lock() = level;
+        }
+        Ok(())
     }
 
     /// Returns the queue's state, and registers the owner's waker for the next change.

@@ -170,9 +170,17 @@ impl Socket for TokioSocket {
     }
 
     fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
-        match slices {
+        let result = match slices {
             [only] => self.0.try_write(only),
             _ => self.0.try_write_vectored(slices),
+        };
+        match result {
+            // tokio does not try until the socket is reported as writable, which takes much more
+            // free space than a write needs.
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                SockRef::from(&self.0).send_vectored(slices)
+            }
+            result => result,
         }
     }
 

@@ -66,7 +66,8 @@ fn check(flags: &Flags, program: &str) -> Result<(), Box<dyn Error>> {
     for warning in warnings.iter().map(ToString::to_string).chain(option_warnings) {
         writeln!(io::stderr(), "{program}: warning: {warning}")?;
     }
-    Ok(writeln!(io::stderr(), "{program}: configuration file {path} is valid")?)
+    let digest = options.config_digest().unwrap_or_default();
+    Ok(writeln!(io::stderr(), "{program}: configuration file {path} is valid ({digest})")?)
 }
 
 /// The name that the binary was run under.

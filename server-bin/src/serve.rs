@@ -40,7 +40,7 @@ pub(crate) fn serve(flags: &Flags) -> Result<ExitCode, Box<dyn Error>> {
     info!("  Version:  {COMPATIBLE_VERSION}");
     info!("  natsd:    {VERSION} on {}", flags.runtime.name);
     if let Some(path) = &flags.config {
-        info!("Using configuration file: {path}");
+        info!("Using configuration file: {path} ({})", options.config_digest().unwrap_or_default());
     }
     warnings.iter().for_each(|warning| warn!("{warning}"));
     raise_open_file_limit();
@@ -137,7 +137,13 @@ impl RunningServer<'_> {
         let outcome = self.try_reload().map_err(|cause| cause.to_string());
         waiting.iter().for_each(|reply| drop(reply.send(outcome.clone())));
         match outcome {
-            Ok(()) => info!("Reloaded server configuration"),
+            Ok(()) => {
+                let options = self.server.options();
+                info!(
+                    "Reloaded server configuration ({})",
+                    options.config_digest().unwrap_or_default()
+                );
+            }
             Err(cause) => error!("Failed to reload server configuration: {cause}"),
         }
     }

@@ -14,7 +14,7 @@ use super::users::UserTables;
 use super::{AuthContext, Authenticator, Credentials, Login, LoginState};
 use crate::output::Signals;
 use crate::router::{AuthDetails, Grant, Peer, Router};
-use crate::types::{AccountId, AfterAuth, CloseReason, ConnectionId, Level};
+use crate::types::{AccountId, AfterAuth, ConnectionId, Level};
 
 /// The units of work for authenticating one connection.
 const LOGIN_WORK: usize = 8;
@@ -185,10 +185,10 @@ impl Authenticator {
         let mode = match self.login_state(id) {
             LoginState::Admitted => refusal.close_mode_if_admitted(),
             LoginState::AwaitingCredentials | LoginState::Pending | LoginState::Refused => {
-                CloseMode::WithError(CloseReason::AuthenticationFailure)
+                CloseMode::WithError(refusal.close_reason())
             }
         };
-        if let CloseMode::WithError(CloseReason::AuthenticationFailure) = mode {
+        if matches!(mode, CloseMode::WithError(reason) if reason.is_authentication_failure()) {
             let label =
                 self.login_mut(id).claimed_user().map(|(kind, name)| format!(" - {kind} {name:?}"));
             let label = label.unwrap_or_default();
@@ -212,7 +212,8 @@ impl Authenticator {
         let principal = login.and_then(|login| login.principal.clone());
         let claimed = login.and_then(Login::claimed_user).filter(|_| peer.user().is_empty());
         let claimed_user = claimed.map(|(_, name)| name.into());
-        peer.auth_details = (principal.is_some() || claimed_user.is_some())
-            .then(|| Box::new(AuthDetails { principal, claimed_user }));
+        let proxy_key = login.and_then(Login::proxy_key).cloned();
+        peer.auth_details = (principal.is_some() || claimed_user.is_some() || proxy_key.is_some())
+            .then(|| Box::new(AuthDetails { principal, claimed_user, proxy_key }));
     }
 }

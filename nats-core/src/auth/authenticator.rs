@@ -124,10 +124,15 @@ impl Authenticator {
         ListenerAuth::of(options, peer).no_auth_user.is_some() || self.users.allows_anonymous
     }
 
-    /// Gives a new connection a nonce to sign. A client gets one only if a user could have a key.
-    pub(crate) fn issue_nonce(&mut self, peer: &Peer) {
+    /// Gives a new connection a nonce to sign. A client gets one only if a user or a proxy could have
+    /// a key.
+    pub(crate) fn issue_nonce(&mut self, options: &Options, peer: &Peer) {
         let is_needed = match peer.kind.rules().auth_settings {
-            Some(AuthSettings::Clients) => self.users.any_nkeys || self.operators.is_some(),
+            Some(AuthSettings::Clients) => {
+                self.users.any_nkeys
+                    || self.operators.is_some()
+                    || !options.trusted_proxies.is_empty()
+            }
             Some(AuthSettings::Leaves) => true,
             Some(AuthSettings::Routes) | None => false,
         };

@@ -58,6 +58,7 @@ impl LoginAttempt<'_> {
         let local_result = self.authenticate_with_config();
         let is_final = match &local_result {
             Ok(admission) => is_auth_user(&admission.user) || !is_delegated(&admission.account),
+            Err(NotAdmitted::Refused(Refusal::NeedsProxy)) => true,
             Err(NotAdmitted::Refused(_)) => is_auth_user(self.login.credentials.display_name()),
             Err(NotAdmitted::Pending(_)) => true,
         };

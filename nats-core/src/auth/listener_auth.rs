@@ -26,6 +26,8 @@ pub(crate) struct ListenerAuth<'a> {
     pub(super) is_for_routes: bool,
     /// Whether only the users in the `leafnodes` block are accepted.
     pub(super) has_leaf_users: bool,
+    /// Whether the token, the shared user or the users in the `leafnodes` block need a trusted proxy.
+    pub(super) requires_proxy: bool,
     /// The account that connections join if they need no credentials.
     pub(super) anonymous_account: &'a str,
 }
@@ -57,6 +59,7 @@ impl<'a> ListenerAuth<'a> {
             known_urls: None,
             is_for_routes: false,
             has_leaf_users: false,
+            requires_proxy: auth.proxy_required,
             anonymous_account: Account::GLOBAL,
         };
         if let (TransportKind::WebSocket, Some(websocket)) = (kind, &options.websocket) {
@@ -88,6 +91,7 @@ impl<'a> ListenerAuth<'a> {
                 .then_some(&cluster.routes),
             is_for_routes: true,
             has_leaf_users: false,
+            requires_proxy: false,
             anonymous_account: Account::GLOBAL,
         }
     }
@@ -110,6 +114,10 @@ impl<'a> ListenerAuth<'a> {
             known_urls: None,
             is_for_routes: false,
             has_leaf_users,
+            requires_proxy: match has_leaf_users {
+                true => own.authorization.proxy_required,
+                false => clients.requires_proxy,
+            },
             anonymous_account: &own.authorization.account,
         }
     }

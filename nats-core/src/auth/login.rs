@@ -4,6 +4,7 @@ use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::sync::Arc;
 
+use super::proxy::ProxyTrust;
 use crate::config::Secret;
 use crate::jwt::{Claims, UserBody};
 use crate::protocol::Connect;
@@ -20,6 +21,7 @@ pub(crate) struct Credentials {
     pub(super) nkey: String,
     pub(super) jwt: Secret,
     pub(super) signature: Secret,
+    pub(super) proxy_signature: Secret,
 }
 
 impl Credentials {
@@ -33,6 +35,7 @@ impl Credentials {
             nkey: connect.nkey.clone(),
             jwt: or_cookie(&connect.jwt, jwt),
             signature: connect.sig.clone(),
+            proxy_signature: connect.proxy_sig.clone(),
         }
     }
 
@@ -87,6 +90,7 @@ pub(crate) struct Login {
     pub(super) claims: Option<Box<Claims<UserBody>>>,
     /// Whether the client signed the nonce with the key that its JWT or NKey names.
     pub(super) has_signed_nonce: bool,
+    pub(super) proxy: ProxyTrust,
     /// The request number of the pending check, or 0. The result of any other check is stale.
     pub(super) pending_request: u64,
     /// The last bcrypt hash that was checked, and whether the client's password or token matched

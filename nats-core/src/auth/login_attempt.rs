@@ -85,16 +85,22 @@ impl Admission {
 impl LoginAttempt<'_> {
     /// Authenticates the login by the method that the options select. Changes no state.
     pub(super) fn authenticate(&self) -> Result<Admission, NotAdmitted> {
-        if !self.auth.is_required(self.router.options(), &self.listener) {
+        let options = self.router.options();
+        let is_required = self.auth.is_required(options, &self.listener);
+        if !self.listener.is_for_routes
+            && (is_required || !options.trusted_proxies.is_empty())
+            && let Some(check) = self.login.unchecked_signatures(options)
+        {
+            return Err(NotAdmitted::Pending(PendingCheck::Compute(Check::Signatures(check))));
+        }
+        self.check_proxy_is_trusted()?;
+        if !is_required {
             return Ok(Admission::new(self.listener.anonymous_account, ""));
         }
         if self.listener.is_for_routes {
             return self.authenticate_route();
         }
-        if let Some(check) = self.login.unchecked_signatures(&self.router.options().trust) {
-            return Err(NotAdmitted::Pending(PendingCheck::Compute(Check::Signatures(check))));
-        }
-        match (&self.auth.operators, &self.router.options().authorization.callout) {
+        match (&self.auth.operators, &options.authorization.callout) {
             _ if self.listener.has_leaf_users => self.authenticate_with_config(),
             (Some(operators), _) => self.authenticate_with_operators(operators),
             (None, Some(callout)) => self.authenticate_with_callout(callout),
@@ -132,7 +138,7 @@ impl LoginAttempt<'_> {
         let id = self.router.account_id(account);
         let settings = id.and_then(|id| self.router.account(id)).ok_or(Refusal::UnknownAccount)?;
         Refusal::UserExpired.unless(claims.is_valid_at(self.date))?;
-        Refusal::NeedsProxy.unless(!permission_limits.proxy_required)?;
+        self.require_proxy(permission_limits.proxy_required)?;
         Refusal::ConnectionType
             .unless(allows_connection_type(permission_limits, self.listener.connection_type))?;
         Refusal::SourceAddress

@@ -29,6 +29,7 @@ mod login;
 mod login_attempt;
 mod operator;
 mod password;
+mod proxy;
 mod refusal;
 mod server_key;
 mod service;

@@ -40,8 +40,10 @@ pub(super) enum Refusal {
     Revoked,
     #[error("Account does not allow bearer tokens")]
     Bearer,
-    #[error("User requires a trusted proxy, which is not supported")]
+    #[error("proxy connection required")]
     NeedsProxy,
+    #[error("proxy is not trusted")]
+    UntrustedProxy,
     #[error("Bad src Ip")]
     SourceAddress,
     #[error("Outside connect times")]
@@ -72,6 +74,15 @@ impl Refusal {
         if condition { Ok(()) } else { Err(self) }
     }
 
+    /// The close reason of a connection that was never admitted.
+    pub(super) fn close_reason(self) -> CloseReason {
+        match self {
+            Self::NeedsProxy => CloseReason::ProxyRequired,
+            Self::UntrustedProxy => CloseReason::ProxyNotTrusted,
+            _ => CloseReason::AuthenticationFailure,
+        }
+    }
+
     /// How to close a connection that was already admitted. Follows `nats-server`.
     pub(super) fn close_mode_if_admitted(self) -> CloseMode {
         match self {
@@ -88,7 +99,7 @@ impl Refusal {
             Self::AccountExpired | Self::UnknownAccount => {
                 CloseMode::WithError(CloseReason::AccountExpired)
             }
-            _ => CloseMode::WithError(CloseReason::AuthenticationFailure),
+            _ => CloseMode::WithError(self.close_reason()),
         }
     }
 }

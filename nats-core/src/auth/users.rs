@@ -127,6 +127,9 @@ impl LoginAttempt<'_> {
     /// Authenticates against the configured users, or the listener's shared password or token.
     pub(super) fn authenticate_with_config(&self) -> Result<Admission, NotAdmitted> {
         let (users, given) = (self.users(), &self.login.credentials);
+        let has_listener_credentials =
+            self.listener.has_shared_secret() || self.listener.has_leaf_users;
+        self.require_proxy(self.listener.requires_proxy && has_listener_credentials)?;
         if self.listener.has_shared_secret() {
             return self.authenticate_shared_secret();
         }
@@ -191,6 +194,7 @@ impl LoginAttempt<'_> {
     fn user_by_name(&self, name: &str) -> Result<&UserEntry, NotAdmitted> {
         let entry = self.users().by_name.get(name).ok_or(Refusal::UnknownUser)?;
         Refusal::ConnectionType.unless(entry.allows(self.listener.connection_type))?;
+        self.require_proxy(entry.user.proxy_required)?;
         Ok(entry)
     }
 
@@ -208,6 +212,7 @@ impl LoginAttempt<'_> {
         let entry = matching.find(|entry| entry.allows(self.listener.connection_type));
         let (entry, password) =
             entry.zip(entry.and_then(UserEntry::password)).ok_or(Refusal::UnknownCertificate)?;
+        self.require_proxy(entry.user.proxy_required)?;
         self.check_secret(password, &self.login.credentials.password)?;
         Ok(entry)
     }

@@ -8,7 +8,7 @@ use super::leaf::LeafProtocol;
 use super::route::RouteProtocol;
 use super::{ClusterState, Dial};
 use crate::auth::{AuthContext, Authenticator, Credentials};
-use crate::config::Options;
+use crate::config::{Options, WriteTimeout};
 use crate::events::EventPublisher;
 use crate::output::Outbox;
 use crate::protocol::{ClientOp, ParseError, ServerOp};
@@ -40,6 +40,11 @@ pub(crate) trait LinkProtocol: Sync {
     /// Called when the transport is established.
     fn begin(&self, cx: &mut LinkContext<'_>) -> Result<(), LinkError>;
 
+    /// Whether an accepted link may send INFO before its CONNECT.
+    fn expects_info(&self, _: &ClusterState, _: ConnectionId) -> bool {
+        false
+    }
+
     /// Handles CONNECT, the first operation of an accepted link. Must call [`LinkContext::log_in`].
     fn handle_connect(&self, cx: &mut LinkContext<'_>, json: &[u8]) -> Result<(), LinkError>;
 
@@ -47,6 +52,9 @@ pub(crate) trait LinkProtocol: Sync {
     fn handle_admitted(&self, cx: &mut LinkContext<'_>) -> Result<(), LinkError>;
 
     fn handle_info(&self, cx: &mut LinkContext<'_>, json: &[u8]) -> Result<(), LinkError>;
+
+    /// Called when a PONG has measured the round-trip time of a compressed link.
+    fn handle_rtt(&self, _: &mut LinkContext<'_>) {}
 
     /// Handles an `-ERR` from the remote server.
     fn handle_error(&self, cx: &mut LinkContext<'_>, text: &str) -> Result<(), LinkError>;
@@ -75,6 +83,7 @@ pub(crate) struct LinkTimeouts {
     pub(crate) ping_interval: Duration,
     pub(crate) ping_max: u32,
     pub(crate) write_deadline: Duration,
+    pub(crate) write_timeout: Option<WriteTimeout>,
 }
 
 /// A link's id, and the server state that its protocol borrows for one call.

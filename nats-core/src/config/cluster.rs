@@ -46,6 +46,8 @@ pub struct Cluster {
     pub ping_max: Option<u32>,
     /// Replaces the server's `write_deadline` for routes.
     pub write_deadline: Option<Duration>,
+    /// What happens to a route that misses its write deadline. The default is to retry.
+    pub write_timeout: Option<super::WriteTimeout>,
 }
 
 impl Default for Cluster {
@@ -67,6 +69,7 @@ impl Default for Cluster {
             ping_interval: None,
             ping_max: None,
             write_deadline: None,
+            write_timeout: None,
         }
     }
 }

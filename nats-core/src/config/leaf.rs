@@ -9,8 +9,8 @@ use core::time::Duration;
 
 use super::validate::{CheckResult, check_domain, require};
 use super::{
-    Account, ConfigError, Destination, Mapping, Options, Secret, ServerUrl, Tls, User, Version,
-    advertise, tls,
+    Account, Compression, ConfigError, Destination, HttpProxy, Mapping, Options, Secret, ServerUrl,
+    Tls, User, Version, WriteTimeout, advertise, tls,
 };
 use crate::jwt::{KeyKind, KeyPair};
 use crate::subject;
@@ -49,6 +49,10 @@ pub struct Leafnodes {
     pub dial_timeout: Duration,
     /// Replaces the server's `write_deadline` for leaf connections.
     pub write_deadline: Option<Duration>,
+    /// What happens to a leaf connection that misses its write deadline. The default is to retry.
+    pub write_timeout: Option<WriteTimeout>,
+    /// The compression of accepted leaf connections.
+    pub compression: Compression,
 }
 
 impl Default for Leafnodes {
@@ -66,6 +70,8 @@ impl Default for Leafnodes {
             reconnect_interval: Duration::from_secs(1),
             dial_timeout: Duration::from_secs(1),
             write_deadline: None,
+            write_timeout: None,
+            compression: Compression::default(),
         }
     }
 }
@@ -82,11 +88,18 @@ pub struct LeafAuthorization {
     /// How long a leaf has to authenticate. The default is computed as for
     /// [`Authorization::timeout`](super::Authorization::timeout).
     pub timeout: Option<Duration>,
+    /// Whether all `users` must connect through a [trusted proxy](Options::trusted_proxies).
+    pub proxy_required: bool,
 }
 
 impl Default for LeafAuthorization {
     fn default() -> Self {
-        Self { users: Vec::new(), account: Account::GLOBAL.into(), timeout: None }
+        Self {
+            users: Vec::new(),
+            account: Account::GLOBAL.into(),
+            timeout: None,
+            proxy_required: false,
+        }
     }
 }
 
@@ -151,6 +164,10 @@ pub struct LeafRemote {
     /// If set, this server hands on the leadership of the account's streams once the connection has
     /// been down for this long. Zero means [`Leafnodes::reconnect_interval`].
     pub(crate) leader_migrate_delay: Option<Duration>,
+    /// The compression of the connection.
+    pub compression: Compression,
+    /// The HTTP proxy to connect through.
+    pub proxy: Option<HttpProxy>,
 }
 
 impl LeafRemote {
@@ -175,12 +192,20 @@ impl LeafRemote {
             dial_timeout: None,
             disabled: false,
             leader_migrate_delay: None,
+            compression: Compression::default(),
+            proxy: None,
         }
     }
 
     pub(crate) fn urls_with_ports(&self) -> Vec<ServerUrl> {
         let port = |url: &ServerUrl| if url.port == 0 { DEFAULT_PORT } else { url.port };
         self.urls.iter().map(|url| ServerUrl { port: port(url), ..url.clone() }).collect()
+    }
+
+    /// Whether the remotes differ at most in `compression`, which an open connection can change.
+    pub(crate) fn has_same_connection(&self, other: &Self) -> bool {
+        self.is_duplicate_of(other)
+            && *self == Self { compression: self.compression.clone(), ..other.clone() }
     }
 
     /// Whether both remotes would connect the same account to the same servers, as the same user.
@@ -209,6 +234,8 @@ impl LeafRemote {
         require(self.nkey.iter().all(is_seed), "nkey is not a valid seed of a user")?;
         let mut denied = self.deny_imports.iter().chain(&self.deny_exports);
         require(denied.all(|it| subject::is_well_formed(it)), "a denied subject is not valid")?;
+        self.compression.check()?;
+        self.proxy.iter().try_for_each(HttpProxy::check)?;
         require(!self.first_info_timeout.is_zero(), "first_info_timeout cannot be zero")
     }
 }
@@ -227,6 +254,7 @@ impl Leafnodes {
         self.tls.iter().try_for_each(Tls::check_for_listener)?;
         self.advertise.as_deref().map_or(Ok(()), advertise::check)?;
         self.min_version.as_deref().map_or(Ok(()), check_min_version)?;
+        self.compression.check()?;
         let times = [self.reconnect_interval, self.dial_timeout];
         let mut times = times.iter().chain(&self.write_deadline).chain(&self.authorization.timeout);
         require(times.all(|time| !time.is_zero()), "no interval or timeout can be zero")?;

@@ -4,6 +4,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::str::FromStr;
 
+use super::digest::ConfigDigest;
 use super::value::Value;
 use super::{ConfigError, Options, Warning, keys, syntax};
 
@@ -35,7 +36,16 @@ impl Options {
     ///
     /// Flags may still change the result, so [`validate`](Self::validate) is a separate step.
     pub fn load(path: &str, source: &dyn Source) -> Result<Loaded, ConfigError> {
-        interpret(&syntax::parse_file(path, source)?, source)
+        let document = syntax::parse_file(path, source)?;
+        let mut loaded = interpret(&document, source)?;
+        loaded.options.digest = ConfigDigest::of(&document);
+        Ok(loaded)
+    }
+
+    /// The digest of the file that these options were [loaded](Self::load) from, such as
+    /// `sha256:1f…`. It covers the includes and the values of variables, but no later change.
+    pub fn config_digest(&self) -> Option<&str> {
+        self.digest.0.as_deref()
     }
 }
 

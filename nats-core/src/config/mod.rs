@@ -25,8 +25,12 @@ pub(crate) mod access;
 pub(crate) mod advertise;
 pub(crate) mod claims;
 pub(crate) mod cluster;
+mod compression;
+mod digest;
 pub(crate) mod duration;
 mod error;
+mod feature_flags;
+mod http_proxy;
 mod import;
 mod jetstream;
 mod keys;
@@ -56,7 +60,9 @@ pub use access::{
     Permissions, Resolver, ResponseType, Responses, Rules, ShareKind, Trust, UrlResolver, User,
 };
 pub use cluster::Cluster;
+pub use compression::Compression;
 pub use error::{ConfigError, Warning};
+pub use http_proxy::HttpProxy;
 #[cfg(feature = "jetstream")]
 pub(crate) use import::ImportAction;
 pub use import::ImportChoice;
@@ -66,7 +72,7 @@ pub use leaf::{LeafAuthorization, LeafRemote, LeafUser, Leafnodes};
 pub use load::{Loaded, Source};
 pub use monitoring::Monitoring;
 pub use ocsp::{Ocsp, OcspCache, OcspMode, OcspPeer};
-pub use options::Options;
+pub use options::{Options, WriteTimeout};
 pub use process::{LogFormat, LogOutput, Process};
 pub use tls::{Tls, TlsCertificate, TlsStart, TlsVersion};
 pub use url::ServerUrl;

@@ -3,6 +3,8 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use super::digest::ConfigDigest;
+use super::feature_flags::GoFeatureFlags;
 use super::{
     Account, Authorization, Mapping, Monitoring, Ocsp, OcspCache, Process, Store, Tls, Trust,
     WebSocket,
@@ -44,6 +46,11 @@ pub struct Options {
     pub max_pending_total: Option<usize>,
     /// How long a client may take to read its pending output.
     pub write_deadline: Duration,
+    /// What happens to a client that misses `write_deadline`. The default is to close it.
+    pub write_timeout: Option<WriteTimeout>,
+    /// Whether a client's messages to a subscriber that is behind are dropped. Otherwise the client
+    /// is paused.
+    pub no_fast_producer_stall: bool,
     /// How long a client may be idle before it is sent a PING.
     pub ping_interval: Duration,
     /// How many PINGs may go unanswered before a client is stale.
@@ -60,6 +67,8 @@ pub struct Options {
     pub allow_non_tls: bool,
     /// Whether a client's address may be given by a PROXY header.
     pub proxy_protocol: bool,
+    /// The public NKeys of the proxies that may vouch for a connection by signing its nonce.
+    pub trusted_proxies: Vec<String>,
     /// The path of a Unix socket to listen on as well.
     pub unix_socket: Option<String>,
     /// The permission bits of the Unix socket. With `None`, the umask determines them.
@@ -114,6 +123,27 @@ pub struct Options {
     pub lame_duck_grace_period: Duration,
     /// The PID file, ports file and log output of the process that runs the server.
     pub process: Process,
+    pub(crate) go_feature_flags: GoFeatureFlags,
+    pub(crate) digest: ConfigDigest,
+}
+
+/// What happens to a connection that misses its write deadline.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum WriteTimeout {
+    /// The connection is closed as a slow consumer.
+    Close,
+    /// The connection gets further deadlines, until one passes in which it reads nothing.
+    Retry,
+}
+
+impl WriteTimeout {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Close => "close",
+            Self::Retry => "retry",
+        }
+    }
 }
 
 impl Options {
@@ -166,6 +196,8 @@ impl Default for Options {
             max_pending: 64 << 20,
             max_pending_total: None,
             write_deadline: Duration::from_secs(10),
+            write_timeout: None,
+            no_fast_producer_stall: false,
             ping_interval: Duration::from_secs(120),
             ping_max: 2,
             headers: true,
@@ -174,6 +206,7 @@ impl Default for Options {
             ocsp_cache: Some(OcspCache::default()),
             allow_non_tls: false,
             proxy_protocol: false,
+            trusted_proxies: Vec::new(),
             unix_socket: None,
             unix_socket_mode: None,
             websocket: None,
@@ -200,6 +233,8 @@ impl Default for Options {
             lame_duck_duration: Duration::from_secs(120),
             lame_duck_grace_period: Duration::from_secs(10),
             process: Process::default(),
+            go_feature_flags: GoFeatureFlags::default(),
+            digest: ConfigDigest::default(),
         }
     }
 }

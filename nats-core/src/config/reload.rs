@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::access::AccountChanges;
-use super::{Cipher, ConfigError, Options, WebSocket};
+use super::{Cipher, Compression, ConfigError, Options, WebSocket, WriteTimeout};
 
 /// A checked change of a running server's settings, for
 /// `ServerState::reload`.
@@ -57,6 +57,7 @@ impl Reload {
         if accounted_for != *after {
             return Err(ConfigError::new(format!("a setting that differs {NEEDS_RESTART}")));
         }
+        reload.options.digest.clone_from(&after.digest);
         reload.options.validate()?;
         reload.accounts = AccountChanges::between(Some(running), &reload.options);
         Ok(reload)
@@ -160,6 +161,8 @@ const SETTINGS: &[Setting] = &[
     reloadable!("max_pending", max_pending),
     reloadable!("max_pending_total", max_pending_total),
     reloadable!("write_deadline", write_deadline),
+    reloadable!("write_timeout", write_timeout),
+    reloadable!("no_fast_producer_stall", no_fast_producer_stall),
     reloadable!("ping_interval", ping_interval),
     reloadable!("ping_max", ping_max),
     reloadable_unlogged!("tls", tls),
@@ -167,6 +170,7 @@ const SETTINGS: &[Setting] = &[
     reloadable_unlogged!("ocsp_cache", ocsp_cache),
     reloadable!("allow_non_tls", allow_non_tls),
     reloadable!("proxy_protocol", proxy_protocol),
+    reloadable_unlogged!("proxies", trusted_proxies),
     fixed!("unix_socket", unix_socket),
     fixed!("unix_socket_mode", unix_socket_mode),
     fixed!("websocket.listen", |options| options.websocket.as_ref().map(WebSocket::endpoint)),
@@ -197,6 +201,7 @@ const SETTINGS: &[Setting] = &[
     reloadable!("jetstream.domain", jetstream.domain),
     reloadable!("jetstream.clustered", jetstream.clustered),
     reloadable!("jetstream.unique_tag", jetstream.unique_tag),
+    reloadable_unlogged!("feature_flags", go_feature_flags),
     reloadable!("feature_flags.js_ack_fc_v2", jetstream.ack_subjects_v2),
     reloadable!("jetstream.max_memory_store", jetstream.max_memory),
     reloadable!("jetstream.max_file_store", jetstream.max_storage),
@@ -230,6 +235,7 @@ const SETTINGS: &[Setting] = &[
     reloadable!("cluster.ping_interval", cluster.ping_interval),
     reloadable!("cluster.ping_max", cluster.ping_max),
     reloadable!("cluster.write_deadline", cluster.write_deadline),
+    reloadable!("cluster.write_timeout", cluster.write_timeout),
     fixed!("leafnodes.host", leafnodes.host),
     fixed!("leafnodes.port", leafnodes.port),
     fixed!("leafnodes.isolate", leafnodes.isolate),
@@ -242,6 +248,8 @@ const SETTINGS: &[Setting] = &[
     reloadable!("leafnodes.reconnect", leafnodes.reconnect_interval),
     reloadable!("leafnodes.dial_timeout", leafnodes.dial_timeout),
     reloadable!("leafnodes.write_deadline", leafnodes.write_deadline),
+    reloadable!("leafnodes.write_timeout", leafnodes.write_timeout),
+    reloadable!("leafnodes.compression", leafnodes.compression),
     fixed!("default_js_domain", default_js_domain),
     reloadable!("connect_error_reports", connect_error_reports),
     reloadable!("reconnect_error_reports", reconnect_error_reports),
@@ -301,6 +309,18 @@ log_value_via_display!(Cipher, bool, u32, u64, usize, String);
 impl LogValue for Duration {
     fn log_value(&self) -> String {
         format!("{self:?}")
+    }
+}
+
+impl LogValue for WriteTimeout {
+    fn log_value(&self) -> String {
+        self.name().into()
+    }
+}
+
+impl LogValue for Compression {
+    fn log_value(&self) -> String {
+        self.name().into()
     }
 }
 

@@ -31,14 +31,6 @@ impl<T> Key<T> {
         Self::new(names, |_, value, _| Err(value.error("not supported")))
     }
 
-    /// A boolean key for a feature that natsd lacks. Only `false` is accepted.
-    pub(super) const fn only_false(names: &'static [&'static str]) -> Self {
-        Self::new(names, |_, value, _| match value.bool()? {
-            true => Err(value.error("not supported")),
-            false => Ok(()),
-        })
-    }
-
     /// A key that only tunes internals of the Go server, with no effect that clients can observe.
     /// Setting it gives a warning.
     pub(super) const fn go_only(names: &'static [&'static str]) -> Self {

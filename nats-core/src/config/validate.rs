@@ -6,6 +6,7 @@ use super::{Authorization, ConfigError, Options, Tls, WebSocket, advertise, dura
 
 /// Clients store the lengths that a server announces in signed 32-bit integers.
 pub(super) const MAX_LENGTH: usize = i32::MAX as usize;
+use crate::jwt::nkey::PublicKey;
 
 impl Options {
     /// Checks that a server can run with these options.
@@ -36,6 +37,7 @@ impl Options {
             check(key, require(!tls.check_known_urls, only_for_routes))?;
         }
         self.validate_ocsp()?;
+        check("proxies", self.trusted_proxies.iter().try_for_each(|key| check_proxy_key(key)))?;
         self.cluster.validate()?;
         self.validate_leafnodes()?;
         check("connect_error_reports", require(self.connect_error_reports > 0, "cannot be zero"))?;
@@ -79,6 +81,10 @@ pub(super) type CheckResult = Result<(), &'static str>;
 
 pub(super) fn require(holds: bool, otherwise: &'static str) -> CheckResult {
     if holds { Ok(()) } else { Err(otherwise) }
+}
+
+pub(super) fn check_proxy_key(key: &str) -> CheckResult {
+    require(PublicKey::parse_any(key).is_some(), "a proxy needs a public nkey as its key")
 }
 
 pub(super) fn check_server_name(name: &str) -> CheckResult {

@@ -25,7 +25,7 @@ pub(super) enum ValueKind {
     Integer(i64),
     Float(f64),
     /// The syntax has timestamps, but no key takes one.
-    Timestamp,
+    Timestamp(String),
     Array(Vec<Value>),
     /// The entries in file order. If a key is repeated, only its last entry is kept.
     Block(Vec<Entry>),
@@ -83,7 +83,7 @@ impl Value {
             ValueKind::Bool(_) => "a boolean",
             ValueKind::Integer(_) => "an integer",
             ValueKind::Float(_) => "a fraction",
-            ValueKind::Timestamp => "a timestamp",
+            ValueKind::Timestamp(_) => "a timestamp",
             ValueKind::Array(_) => "an array",
             ValueKind::Block(_) => "a block",
         };

@@ -119,7 +119,7 @@ impl Connection {
     ) -> Self {
         let connection = Self::register(&mut state.router, Kind::Client, address, now);
         connection.set_transport(&mut state.router, transport, out);
-        state.auth.issue_nonce(state.router.peer(connection.id));
+        state.auth.issue_nonce(state.router.options(), state.router.peer(connection.id));
         state.router.log(
             out,
             Level::Debug,

@@ -5,7 +5,7 @@ use core::mem;
 
 use super::partial_op::PartialOp;
 use super::{Connection, Flags, Phase};
-use crate::output::Outbox;
+use crate::output::{Batch, Outbox};
 use crate::protocol::{ClientOp, Limits, ParseError, Parsed, Verbs};
 use crate::router::{Access, Budget, InputStatus, Progress};
 use crate::state::ServerState;
@@ -40,12 +40,20 @@ impl Connection {
         out: &mut Outbox,
         now: Time,
     ) -> InputStatus {
-        self.keepalive.handle_input(now);
+        // The level of compression follows the round-trip time, which only a PING measures.
+        self.keepalive.handle_input((!self.is_compressed).then_some(now));
         self.apply_login_state(access.get(), out, now);
         let status = match self.paused.take() {
             None => self.process_input(input, &mut access, out, now),
             Some(paused) => self.process_paused_input(paused, input, &mut access, out, now),
         };
+        if access.router().options().no_fast_producer_stall && self.link.is_none() {
+            // Under the write lock, a link's batch may also have changes of interest.
+            let is_client = |id| access.router().peer(id).remote.is_none();
+            let has_no_interest = |id| !access.is_exclusive() || is_client(id);
+            let batches = out.batches_mut().iter_mut();
+            batches.filter(|batch| has_no_interest(batch.to)).for_each(Batch::allow_dropping);
+        }
         access.finish(self.id, &mut self.deferred, status, out, now)
     }
 
@@ -56,16 +64,37 @@ impl Connection {
         out: &mut Outbox,
         now: Time,
     ) -> InputStatus {
+        let stop = match self.decoder.take() {
+            None => self.process_plain_input(input, access, out, now),
+            Some(mut decoder) => {
+                let stop = self.process_compressed_input(&mut decoder, input, access, out, now);
+                self.decoder = Some(decoder);
+                stop
+            }
+        };
+        match stop {
+            Stop::Incomplete { .. } => InputStatus::Done,
+            Stop::Yield(status) => status,
+            Stop::Pause(until) => self.pause_input(input, until),
+        }
+    }
+
+    /// Executes the operations in `input`. With [`Stop::Incomplete`], all of it is consumed.
+    pub(super) fn process_plain_input(
+        &mut self,
+        input: &mut &[u8],
+        access: &mut Access<'_, ServerState>,
+        out: &mut Outbox,
+        now: Time,
+    ) -> Stop {
         while !self.partial_op.is_empty() {
             let mut partial_op = mem::take(&mut self.partial_op);
             partial_op.fill_from(input);
             let mut rest = partial_op.bytes();
-            let (missing, status) = match self.execute_ops(&mut rest, access, out, now) {
-                Stop::Incomplete { missing } => {
-                    (missing, input.is_empty().then_some(InputStatus::Done))
-                }
-                Stop::Yield(status) => (Some(0), Some(status)),
-                Stop::Pause(until) => (Some(0), Some(self.pause_input(input, until))),
+            let stop = self.execute_ops(&mut rest, access, out, now);
+            let (missing, is_last) = match stop {
+                Stop::Incomplete { missing } => (missing, input.is_empty()),
+                Stop::Yield(_) | Stop::Pause(_) => (Some(0), true),
             };
             match rest {
                 [_, ..] => partial_op.set_missing(missing),
@@ -73,18 +102,15 @@ impl Connection {
                 [] => partial_op.clear(),
             }
             self.partial_op = partial_op;
-            if let Some(status) = status {
-                return status;
+            if is_last {
+                return stop;
             }
         }
-        match self.execute_ops(input, access, out, now) {
-            Stop::Incomplete { missing } => {
-                self.partial_op.start(mem::take(input), missing);
-                InputStatus::Done
-            }
-            Stop::Yield(status) => status,
-            Stop::Pause(until) => self.pause_input(input, until),
+        let stop = self.execute_ops(input, access, out, now);
+        if let Stop::Incomplete { missing } = stop {
+            self.partial_op.start(mem::take(input), missing);
         }
+        stop
     }
 
     /// Executes the complete operations at the start of `input`.

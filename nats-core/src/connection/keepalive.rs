@@ -50,9 +50,10 @@ impl Keepalive {
         Self { idle_since: now, unanswered: 0 }
     }
 
-    /// Resets the timer, since any input shows that the connection is alive.
-    pub(super) fn handle_input(&mut self, now: Time) {
-        self.idle_since = now;
+    /// Records input, which shows that the connection is alive. With a time, the next PING is
+    /// postponed too.
+    pub(super) fn handle_input(&mut self, now: Option<Time>) {
+        self.idle_since = now.unwrap_or(self.idle_since);
         self.unanswered = 0;
     }
 

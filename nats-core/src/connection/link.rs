@@ -1,5 +1,6 @@
 //! A connection to another server: its handshake, and its operations other than messages.
 
+use alloc::boxed::Box;
 use alloc::string::String;
 use core::net::SocketAddr;
 use core::time::Duration;
@@ -8,9 +9,11 @@ use super::input::Stop;
 use super::{Connection, Phase};
 use crate::auth::LoginState;
 use crate::cluster::{Dial, LinkContext, LinkError, LinkProtocol, protocol_of};
-use crate::output::Outbox;
+use crate::config::WriteTimeout;
+use crate::output::{Layering, Outbox};
 use crate::protocol::{Dialect, Limits, LinkOp, Parsed, ServerOp, Verbs};
 use crate::router::{Access, InputStatus, Progress, Router};
+use crate::s2::Decoder;
 use crate::state::ServerState;
 use crate::types::{CloseReason, Kind, LinkKind, Time};
 
@@ -20,7 +23,7 @@ const HANDSHAKE_LIMITS: Limits = Limits::new(64 << 10, 0);
 /// The progress of a link's handshake.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum LinkStage {
-    /// The link was accepted, and may send only CONNECT.
+    /// The link was accepted, and may send only CONNECT or, to negotiate compression, INFO.
     AwaitingConnect,
     /// Input is paused until the link's credentials are authenticated.
     LoggingIn,
@@ -62,11 +65,14 @@ impl Connection {
         self.link.is_none()
     }
 
-    /// The connection's write deadline, for
+    /// The connection's write deadline, and what happens if it is missed, for
     /// [`Outbound::set_write_deadline`](crate::output::Outbound::set_write_deadline).
-    pub fn write_deadline(&self, router: &Router) -> Duration {
-        let timeouts = self.link.map(|(kind, _)| protocol_of(kind).timeouts(router.options()));
-        timeouts.map_or(router.options().write_deadline, |timeouts| timeouts.write_deadline)
+    pub fn write_deadline(&self, router: &Router) -> (Duration, WriteTimeout) {
+        let options = router.options();
+        match self.link.map(|(kind, _)| protocol_of(kind).timeouts(options)) {
+            Some(link) => (link.write_deadline, link.write_timeout.unwrap_or(WriteTimeout::Retry)),
+            None => (options.write_deadline, options.write_timeout.unwrap_or(WriteTimeout::Close)),
+        }
     }
 
     pub(super) fn begin_link(&mut self, state: &mut ServerState, out: &mut Outbox, now: Time) {
@@ -118,6 +124,11 @@ impl Connection {
                 }
                 self.handle_link_messages(input, access, out, now)?
             }
+            LinkStage::AwaitingConnect
+                if protocol_of(kind).expects_info(&access.get().cluster, self.id) =>
+            {
+                parse(Verbs::FROM_UNAUTHENTICATED_LEAF)
+            }
             LinkStage::AwaitingConnect => parse(Verbs::FROM_UNAUTHENTICATED_SERVER),
             LinkStage::Trusted => parse(Verbs::FROM_AUTHENTICATED_SERVER),
             LinkStage::LoggingIn => return Err(Stop::Pause(None)),
@@ -132,6 +143,10 @@ impl Connection {
             Ok(Parsed::Complete { op, len }) => {
                 self.dispatch_link_op(op, &input[..len], access, out, now)?;
                 *input = &input[len..];
+                if self.decoder.is_some() {
+                    // `process_input` holds any earlier decoder, so compression starts here.
+                    return Err(Stop::Yield(InputStatus::Again));
+                }
             }
             Ok(Parsed::Incomplete { missing }) => return Err(Stop::Incomplete { missing }),
             Err(error) => self.fail_link(access.router(), error.into(), out),
@@ -147,7 +162,8 @@ impl Connection {
         out: &mut Outbox,
         now: Time,
     ) -> Result<(), Stop> {
-        if !matches!(op, LinkOp::Ping | LinkOp::Pong | LinkOp::Ok) {
+        let follows_rtt = matches!(op, LinkOp::Pong) && self.is_compressed;
+        if follows_rtt || !matches!(op, LinkOp::Ping | LinkOp::Pong | LinkOp::Ok) {
             exclusive(access)?;
         }
         access.router().trace_link_op(out, self.id, "<<-", &op, frame);
@@ -157,6 +173,12 @@ impl Connection {
                 access.router().peer(self.id).handle_pong(now);
                 // A `ReadinessCheck` may be waiting for this PONG.
                 access.get().cluster.request_step(out);
+                if follows_rtt {
+                    self.call_protocol(exclusive(access)?, out, now, |protocol, cx| {
+                        protocol.handle_rtt(cx);
+                        Ok(())
+                    });
+                }
             }
             LinkOp::Ok => {}
             LinkOp::Connect(json) => {
@@ -170,7 +192,17 @@ impl Connection {
             LinkOp::Info(json) => {
                 self.call_protocol(exclusive(access)?, out, now, |protocol, cx| {
                     protocol.handle_info(cx, json)
-                })
+                });
+                if !self.is_compressed
+                    && let Some(encoding) = access.get().cluster.encoding(self.id)
+                {
+                    self.decoder = match encoding.layering {
+                        Layering::Standard => Some(Box::default()),
+                        Layering::Natsd => Some(Box::new(Decoder::with_raw_chunks())),
+                        Layering::BelowWebSocket => None,
+                    };
+                    self.is_compressed = true;
+                }
             }
             LinkOp::Err(text) => {
                 self.call_protocol(exclusive(access)?, out, now, |protocol, cx| {
@@ -229,7 +261,7 @@ impl Connection {
     }
 
     #[cold]
-    fn fail_link(&mut self, router: &Router, error: LinkError, out: &mut Outbox) {
+    pub(super) fn fail_link(&mut self, router: &Router, error: LinkError, out: &mut Outbox) {
         let LinkError { reason, level, cause, is_sent_to_remote } = error;
         router.log(out, level, self.id, format_args!("{cause}"));
         if is_sent_to_remote {

@@ -3,7 +3,8 @@
 //! The files, by job:
 //!
 //! - Setup: `accept` (registration and transport), `handshake` (INFO, CONNECT and the login state).
-//! - Input: `input` (the parse and dispatch loop), `partial_op`, `paused_input`.
+//! - Input: `input` (the parse and dispatch loop), `partial_op`, `paused_input`,
+//!   `compressed_input`.
 //! - Client operations: `publish` (PUB, and `check_publish_permission`), `subscribe` (SUB and
 //!   UNSUB, and their permission check), `match_cache`.
 //! - Routes and leaves: `link` (handshake and control operations), `server_input` (messages and
@@ -11,6 +12,7 @@
 //! - Timers and server events: `keepalive`, `signals`, `slow_consumer`.
 
 mod accept;
+mod compressed_input;
 mod handshake;
 mod input;
 mod keepalive;
@@ -37,6 +39,7 @@ use self::paused_input::PausedInput;
 use crate::output::Outbox;
 use crate::protocol::ServerOp;
 use crate::router::{DeferredChanges, Grant, Progress, Router};
+use crate::s2::Decoder;
 use crate::state::ServerState;
 use crate::types::{CloseReason, ConnectionId, Kind, Level, LinkKind, Time};
 
@@ -59,6 +62,9 @@ pub struct Connection {
     link: Option<(LinkKind, LinkStage)>,
     partial_op: PartialOp,
     paused: Option<Box<PausedInput>>,
+    is_compressed: bool,
+    /// Set if the input is compressed, except while it is processed.
+    decoder: Option<Box<Decoder>>,
     keepalive: Keepalive,
     /// Picks queue group members and the destinations of weighted mappings.
     rng: fastrand::Rng,
@@ -110,6 +116,8 @@ impl Connection {
             flags: Flags::VERBOSE | Flags::PEDANTIC | Flags::ECHO,
             partial_op: PartialOp::default(),
             paused: None,
+            is_compressed: false,
+            decoder: None,
             keepalive: Keepalive::new(now),
             rng: router.fork_rng(),
             deferred: DeferredChanges::default(),

@@ -21,6 +21,9 @@ impl Connection {
         if signals.contains(Signals::RELOADED) {
             self.handle_reload(state, out, now);
         }
+        if signals.contains(Signals::WRITE_RETRIED) {
+            self.report_write_retry(&mut state.router, out);
+        }
         if signals.contains(Signals::INFO_CHANGED) {
             self.send_info_update(state, out, now);
         }

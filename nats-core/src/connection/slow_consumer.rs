@@ -8,6 +8,16 @@ use crate::router::Router;
 use crate::types::{CloseReason, Level};
 
 impl Connection {
+    /// Logs and counts a connection that has missed its write deadline, and stays open.
+    pub(super) fn report_write_retry(&self, router: &mut Router, out: &mut Outbox) {
+        let (deadline, _) = self.write_deadline(router);
+        let text = format_args!(
+            "Slow Consumer Detected: WriteDeadline of {deadline:?} exceeded; retrying"
+        );
+        router.log(out, Level::Info, self.id, text);
+        router.count_slow_consumer(self.id);
+    }
+
     /// Logs that the connection is closed as a slow consumer, and the subjects that filled its
     /// queue.
     ///
@@ -30,7 +40,7 @@ impl Connection {
             (None, CloseReason::SlowConsumerPendingBytes) => {
                 format!("MaxPending of {} Exceeded", options.max_pending)
             }
-            (None, _) => format!("WriteDeadline of {:?} exceeded", self.write_deadline(router)),
+            (None, _) => format!("WriteDeadline of {:?} exceeded", self.write_deadline(router).0),
         };
         let text = format_args!("Slow Consumer Detected: {limit}{top_subjects}");
         router.log(out, Level::Info, self.id, text);

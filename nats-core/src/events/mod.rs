@@ -23,7 +23,7 @@ use crate::protocol::{Message, json};
 use crate::router::{
     ConnectionReport, DeferredChanges, Matches, Publisher, Router, Sender, ServerInfo,
 };
-use crate::types::{AccountId, CloseReason, ConnectionId, Time};
+use crate::types::{AccountId, ConnectionId, Time};
 
 /// Publishes `$SYS` events.
 #[derive(Debug, Default)]
@@ -59,7 +59,7 @@ impl EventPublisher {
         now: Time,
     ) {
         let event = |router: &Router| Advisory::of_client(report, router, now);
-        if let Some((_, CloseReason::AuthenticationFailure)) = report.closed {
+        if report.closed.is_some_and(|(_, reason)| reason.is_authentication_failure()) {
             let subject = format!("$SYS.SERVER.{}.CLIENT.AUTH.ERR", router.id());
             self.publish(&subject, router, out, now, event);
         }

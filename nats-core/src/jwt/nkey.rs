@@ -37,6 +37,11 @@ impl PublicKey {
         decode(text, &[kind as u8]).map(Self)
     }
 
+    /// Parses a public key of any role, the retired role of a cluster included.
+    pub(crate) fn parse_any(text: &str) -> Option<Self> {
+        b"ACNOUX".iter().find_map(|letter| decode(text, &[(letter - b'A') << 3])).map(Self)
+    }
+
     pub(crate) fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
         let parsed =
             VerifyingKey::from_bytes(&self.0).ok().zip(Signature::from_slice(signature).ok());

@@ -6,9 +6,10 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use super::format::format_rtt;
+use super::proxy::ProxyInfo;
 use super::traffic::ConnectionTraffic;
 use super::{Parameters, QueryError, ReportHeader};
-use crate::config::{LeafRemote, Leafnodes, ServerUrl, Tls};
+use crate::config::{LeafRemote, Leafnodes, ServerUrl, Tls, WriteTimeout};
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
 use crate::router::{ListCursor, Peer, Relation, Router};
@@ -47,7 +48,7 @@ impl Leafz {
             options.account.is_empty() || options.account == router.account_name(peer.account)
         };
         let selected = state.cluster.leaf_links(router).filter(is_selected);
-        let leafs: Vec<_> = selected.map(|peer| LeafEntry::new(peer, router)).collect();
+        let leafs: Vec<_> = selected.map(|peer| LeafEntry::new(peer, state)).collect();
         Self {
             header,
             leafnodes: leafs.len(),
@@ -88,11 +89,13 @@ struct LeafEntry {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     subscriptions_list: Vec<String>,
     compression: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    proxy: Option<ProxyInfo>,
 }
 
 impl LeafEntry {
-    fn new(peer: &Peer, router: &Router) -> Self {
-        let (report, remote) = (router.report(peer), peer.remote.as_deref());
+    fn new(peer: &Peer, state: &ServerState) -> Self {
+        let (report, remote) = (state.router.report(peer), peer.remote.as_deref());
         Self {
             id: peer.id.cid(),
             name: report.name().into(),
@@ -107,7 +110,8 @@ impl LeafEntry {
             rtt: report.rtt.map(format_rtt),
             traffic: ConnectionTraffic::from(&report),
             subscriptions_list: Vec::new(),
-            compression: "off",
+            compression: state.cluster.leaf_compression(peer.id),
+            proxy: ProxyInfo::of(&report),
         }
     }
 }
@@ -120,6 +124,8 @@ pub(super) struct LeafVarz {
     remotes: Vec<RemoteVarz>,
     #[serde(skip_serializing_if = "Option::is_none")]
     write_deadline: Option<Nanos>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    write_timeout: Option<&'static str>,
 }
 
 #[derive(Debug, Serialize)]
@@ -151,6 +157,7 @@ impl LeafVarz {
             }),
             remotes: leafnodes.remotes.iter().map(RemoteVarz::new).collect(),
             write_deadline: leafnodes.write_deadline.map(Into::into),
+            write_timeout: leafnodes.write_timeout.map(WriteTimeout::name),
         }
     }
 }

@@ -77,7 +77,7 @@ impl Metric {
             ("nats_in_bytes_total", Counter, "Bytes of headers and payload received.", unlabelled(received.bytes)),
             ("nats_out_msgs_total", Counter, "Messages sent.", unlabelled(sent.messages)),
             ("nats_out_bytes_total", Counter, "Bytes of headers and payload sent.", unlabelled(sent.bytes)),
-            ("nats_slow_consumers_total", Counter, "Clients cut off for reading too slowly.", unlabelled(stats.slow_consumers)),
+            ("nats_slow_consumers_total", Counter, "Connections that have read too slowly.", unlabelled(stats.slow_consumers)),
             ("nats_stale_connections_total", Counter, "Clients that stopped answering PINGs.", unlabelled(stats.stale_connections)),
             ("nats_stalled_clients_total", Counter, "Pauses of publishers for subscribers that were behind.", unlabelled(runtime_stats.stalls)),
             ("nats_pending_bytes", Gauge, "Memory held by the output of connections that are behind.", unlabelled(runtime_stats.pending_total as u64)),
@@ -137,7 +137,7 @@ const ACCOUNT_ROWS: &[MetricRow<AccountState>] = &[
     ("nats_account_leaf_in_bytes_total", Counter, "Bytes received over its leaf connections.", |it| it.leaf_counters.received.get().bytes),
     ("nats_account_leaf_out_msgs_total", Counter, "Messages sent over its leaf connections.", |it| it.leaf_counters.sent.get().messages),
     ("nats_account_leaf_out_bytes_total", Counter, "Bytes sent over its leaf connections.", |it| it.leaf_counters.sent.get().bytes),
-    ("nats_account_slow_consumers_total", Counter, "Its clients cut off for reading too slowly.", |it| it.counters.slow_consumers),
+    ("nats_account_slow_consumers_total", Counter, "Its connections that have read too slowly.", |it| it.counters.slow_consumers),
 ];
 
 #[rustfmt::skip]

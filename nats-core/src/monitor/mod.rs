@@ -15,6 +15,7 @@ mod jsz;
 mod leafz;
 mod metrics;
 mod parameters;
+mod proxy;
 mod raftz;
 mod report_builder;
 mod routez;

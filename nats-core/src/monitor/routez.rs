@@ -182,6 +182,8 @@ struct ListenerVarz {
     tls_verify: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     write_deadline: Option<Nanos>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    write_timeout: Option<&'static str>,
 }
 
 impl ClusterVarz {
@@ -196,6 +198,7 @@ impl ClusterVarz {
             tls_required: cluster.tls.is_some(),
             tls_verify: cluster.tls.is_some(),
             write_deadline: cluster.write_deadline.map(Into::into),
+            write_timeout: cluster.write_timeout.map(|policy| policy.name()),
         });
         Self { name: router.cluster_name().map(Into::into), listener }
     }

@@ -10,9 +10,10 @@ use serde::Serialize;
 use super::format::uptime;
 use super::gatewayz::Disabled;
 use super::leafz::LeafVarz;
+use super::proxy::ProxiesVarz;
 use super::routez::ClusterVarz;
 use super::{JetStreamVarz, OcspCacheStats, ReportHeader, RuntimeStats};
-use crate::config::{Options, Tls, WebSocket};
+use crate::config::{Options, Tls, WebSocket, WriteTimeout};
 use crate::jwt::raw_claims;
 use crate::protocol::Nanos;
 use crate::protocol::json::is_default;
@@ -177,6 +178,8 @@ struct VarzSettings {
     ping_interval: Nanos,
     ping_max: u32,
     write_deadline: Nanos,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    write_timeout: Option<&'static str>,
     http_host: String,
     http_port: u16,
     https_port: u16,
@@ -185,6 +188,10 @@ struct VarzSettings {
     tags: Vec<String>,
     #[serde(skip_serializing_if = "is_default")]
     metadata: BTreeMap<String, String>,
+    config_digest: String,
+    feature_flags: BTreeMap<&'static str, bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    proxies: Option<ProxiesVarz>,
 }
 
 impl VarzSettings {
@@ -206,12 +213,16 @@ impl VarzSettings {
             ping_interval: options.ping_interval.into(),
             ping_max: options.ping_max,
             write_deadline: options.write_deadline.into(),
+            write_timeout: options.write_timeout.map(WriteTimeout::name),
             http_host: monitoring.host.as_ref().unwrap_or(&options.host).clone(),
             http_port: monitoring.http_port.unwrap_or(0),
             https_port: monitoring.https_port.unwrap_or(0),
             http_base_path: monitoring.base_path.clone(),
             tags: monitoring.tags.clone(),
             metadata: monitoring.metadata.clone(),
+            config_digest: options.config_digest().unwrap_or_default().into(),
+            feature_flags: options.feature_flags(),
+            proxies: ProxiesVarz::new(options),
         }
     }
 }

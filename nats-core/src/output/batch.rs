@@ -2,6 +2,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::cell::OnceCell;
 
+use super::Encoding;
 use super::frames::{Frames, SharedPayload};
 use crate::protocol::{CRLF, Message, ServerOp};
 use crate::types::{CloseReason, ConnectionId, Sid, Traffic};
@@ -20,17 +21,49 @@ pub struct Batch {
     pub(crate) traffic: Traffic,
     /// Whether the batch has the initial interest for a new link, which may exceed `max_pending`.
     pub(crate) opens_link: bool,
+    /// Whether the batch has a frame that is no message, such as PONG.
+    pub(super) has_control_frame: bool,
+    /// Whether a congested queue drops the batch, instead of pausing its publisher.
+    pub(super) is_droppable: bool,
+    /// The connection's new encoding, and the bytes of this batch to leave uncompressed if
+    /// compression starts with it.
+    pub(super) encoding: Option<(Encoding, u32)>,
 }
 
 impl Batch {
     pub(super) fn new(to: ConnectionId, buffer: Vec<u8>) -> Self {
         let frames = Frames { bytes: buffer, shared: Vec::new() };
-        Self { to, frames, close: None, traffic: Traffic::default(), opens_link: false }
+        Self {
+            to,
+            frames,
+            close: None,
+            traffic: Traffic::default(),
+            opens_link: false,
+            has_control_frame: false,
+            is_droppable: false,
+            encoding: None,
+        }
     }
 
     /// The connection that the frames are for.
     pub fn destination(&self) -> ConnectionId {
         self.to
+    }
+
+    /// Whether the publisher should pause if the connection's queue is congested.
+    pub fn waits_for_subscriber(&self) -> bool {
+        !self.is_droppable
+    }
+
+    /// Compresses the frames that are added from now on, or changes the level.
+    pub(crate) fn set_encoding(&mut self, encoding: Encoding) {
+        let start = self.encoding.map_or(self.frames.len() as u32, |(_, start)| start);
+        self.encoding = Some((encoding, start));
+    }
+
+    /// Lets a congested queue drop the batch, if it has only messages.
+    pub(crate) fn allow_dropping(&mut self) {
+        self.is_droppable = !self.has_control_frame && self.close.is_none();
     }
 
     /// The buffer to append frames to, if they share no payload.

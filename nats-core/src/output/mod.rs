@@ -1,6 +1,7 @@
 //! The core's output: frames batched per destination, outbound queues, signals and events.
 
 mod batch;
+mod compressor;
 mod dropped_frames;
 mod eviction;
 mod fast_target;
@@ -17,6 +18,7 @@ mod write;
 
 pub use batch::Batch;
 pub(crate) use batch::{Frame, MIN_SHARED_PAYLOAD};
+pub(crate) use compressor::{Encoding, Layering};
 pub use dropped_frames::{DroppedFrames, TopSubjects};
 pub use eviction::Backlog;
 pub(crate) use fast_target::FastTarget;

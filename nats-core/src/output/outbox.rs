@@ -83,7 +83,9 @@ impl Outbox {
 
     /// Queues a frame without counting it as message traffic.
     pub(crate) fn send(&mut self, to: ConnectionId, op: ServerOp<'_>) {
-        let bytes = &mut self.batch(to).frames.bytes;
+        let batch = self.batch(to);
+        batch.has_control_frame = true;
+        let bytes = &mut batch.frames.bytes;
         let before = bytes.len();
         op.encode(bytes);
         self.size += bytes.len() - before;

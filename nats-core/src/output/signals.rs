@@ -20,5 +20,7 @@ bitflags::bitflags! {
         const COMMAND = 1 << 4;
         /// For the cluster's internal client: a link or the dial schedule has changed.
         const LINKS_CHANGED = 1 << 5;
+        /// For a connection: it has missed its write deadline, and was given another.
+        const WRITE_RETRIED = 1 << 6;
     }
 }

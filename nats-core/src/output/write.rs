@@ -1,11 +1,14 @@
 //! The frames of an outbound queue, in the form in which a write takes them out.
 
+use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 
 use super::BufferPool;
 #[cfg(doc)]
 use super::Outbound;
+use super::compressor::{Compressor, first_bytes};
 use super::frames::Frames;
+use crate::s2::Level;
 
 /// Small batches that have to wait are packed into buffers of about this size.
 const PACKED_BUFFER_SIZE: usize = 64 << 10;
@@ -25,11 +28,37 @@ pub struct Write {
     pub(super) freed: usize,
     /// The bytes that the transport still holds after a blocked write.
     pub(super) transport_bytes: usize,
+    /// Whether the socket has taken a byte since [`Outbound::start_write`].
+    pub(super) has_progress: bool,
+    pub(super) compressor: Option<Box<Compressor>>,
 }
 
 impl Write {
+    /// Makes [`slices`](Self::slices) return the next bytes, which may mean compressing them.
+    /// Returns false if nothing is left, or if the rest should wait for the next write.
+    #[inline]
+    pub fn prepare(&mut self, pool: &mut BufferPool) -> bool {
+        let Some(mut compressor) = self.compressor.take_if(|it| it.needs_chunk()) else {
+            return !self.is_empty();
+        };
+        let has_chunk = !self.queue.is_empty() && compressor.has_budget();
+        if has_chunk {
+            let copied = compressor.encode(self.queued());
+            self.remove(copied, pool);
+        }
+        self.compressor = Some(compressor);
+        has_chunk
+    }
+
     /// The unwritten bytes, in order. No slice is empty.
     pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
+        let compressor = self.compressor.as_deref();
+        let encoded = compressor.map(Compressor::encoded).filter(|it| !it.is_empty());
+        let verbatim = compressor.map_or(usize::MAX, |it| it.verbatim);
+        encoded.into_iter().chain(first_bytes(self.queued(), verbatim))
+    }
+
+    fn queued(&self) -> impl Iterator<Item = &[u8]> {
         let mut skip = self.offset;
         self.queue.iter().flat_map(Frames::slices).filter_map(move |slice| {
             let skipped = skip.min(slice.len());
@@ -40,6 +69,13 @@ impl Write {
 
     /// Records that the first `count` bytes were written.
     pub fn advance(&mut self, count: usize, pool: &mut BufferPool) {
+        self.has_progress |= count > 0;
+        let queued = self.compressor.as_mut().map_or(count, |it| it.advance(count));
+        self.remove(queued, pool);
+    }
+
+    /// Removes the first `count` bytes from the queue.
+    fn remove(&mut self, count: usize, pool: &mut BufferPool) {
         self.written += count;
         self.offset += count;
         while let Some(frames) = self.queue.pop_front_if(|frames| frames.len() <= self.offset) {
@@ -53,12 +89,28 @@ impl Write {
 
     /// Records that the write blocked with `bytes` in the buffers of a layer such as TLS.
     pub fn set_transport_bytes(&mut self, bytes: usize) {
-        self.transport_bytes = bytes;
+        self.transport_bytes = bytes + self.compressor.as_ref().map_or(0, |it| it.memory());
+    }
+
+    /// The level at which the transport must compress its WebSocket frames from here on, if it must.
+    pub fn transport_level(&self) -> Option<Level> {
+        self.compressor.as_ref()?.transport_level()
     }
 
     /// Whether everything is written.
     pub fn is_empty(&self) -> bool {
-        self.queue.is_empty()
+        self.queue.is_empty() && self.compressor.as_ref().is_none_or(|it| it.encoded().is_empty())
+    }
+
+    /// The number of entries at the front that cannot be dropped without corrupting the output.
+    pub(super) fn begun_entries(&self) -> usize {
+        let mut begun = self.offset + self.compressor.as_ref().map_or(0, |it| it.verbatim);
+        let is_begun = |frames: &&Frames| {
+            let is_begun = begun > 0;
+            begun = begun.saturating_sub(frames.len());
+            is_begun
+        };
+        self.queue.iter().take_while(is_begun).count()
     }
 
     /// The entry that is partly written, if there is one.

@@ -51,6 +51,9 @@ pub struct Connect {
     /// The nonce in INFO, signed with the user's NKey, in base64.
     #[serde(skip_serializing_if = "is_default")]
     pub sig: Secret,
+    /// The nonce in INFO, signed with the NKey of a proxy that forwards the connection, in base64.
+    #[serde(skip_serializing_if = "is_default")]
+    pub proxy_sig: Secret,
     /// Obsolete, like `new_account`: clients can no longer choose their account. A `CONNECT` that
     /// sets either is refused.
     #[serde(skip_serializing_if = "is_default")]
@@ -72,7 +75,13 @@ impl Connect {
 
     /// Replaces the secrets with `[REDACTED]`, for logging.
     pub(crate) fn redacted(mut self) -> Self {
-        for secret in [&mut self.pass, &mut self.auth_token, &mut self.jwt, &mut self.sig] {
+        for secret in [
+            &mut self.pass,
+            &mut self.auth_token,
+            &mut self.jwt,
+            &mut self.sig,
+            &mut self.proxy_sig,
+        ] {
             if !is_default(secret) {
                 *secret = "[REDACTED]".into();
             }
@@ -99,6 +108,7 @@ impl Default for Connect {
             nkey: String::new(),
             jwt: Secret::default(),
             sig: Secret::default(),
+            proxy_sig: Secret::default(),
             account: String::new(),
             new_account: false,
         }

@@ -134,6 +134,10 @@ impl Verbs {
     /// The verbs that an inbound route or leaf connection may send before it is authenticated.
     pub(crate) const FROM_UNAUTHENTICATED_SERVER: Self = Self(0).and(&[Verb::Connect, Verb::Err]);
 
+    /// The verbs that a leaf may send while it can still ask for compression.
+    pub(crate) const FROM_UNAUTHENTICATED_LEAF: Self =
+        Self::FROM_UNAUTHENTICATED_SERVER.and(&[Verb::Info]);
+
     /// The verbs that an authenticated server may send until its route or leaf connection is open.
     pub(crate) const FROM_AUTHENTICATED_SERVER: Self =
         Self::FROM_ANYONE.and(&[Verb::Info, Verb::Ok]);

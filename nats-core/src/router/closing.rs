@@ -23,6 +23,9 @@ impl Router {
         now: Time,
     ) -> Option<(ConnectionReport, Option<AccountId>)> {
         let kind = self.peer(id).kind;
+        if reason.is_slow_consumer() {
+            self.count_slow_consumer(id);
+        }
         let report = kind.rules().reports_close.then(|| self.record_close(id, reason, now));
         match kind.link() {
             Some(LinkKind::Route) => self.totals.route_closes.count(reason),
@@ -36,6 +39,20 @@ impl Router {
         self.remove_from_account(id);
         let _ = self.unsubscribe_all(id, out);
         report.map(|report| (report, counted_account))
+    }
+
+    /// Counts a connection as a slow consumer, unless it was counted before.
+    pub(crate) fn count_slow_consumer(&mut self, id: ConnectionId) {
+        if mem::replace(&mut self.peer_mut(id).is_counted_as_slow, true) {
+            return;
+        }
+        let (kind, account) = (self.peer(id).kind, self.peer(id).account);
+        self.accounts[account].counters.slow_consumers += u64::from(kind.rules().reports_close);
+        match kind.link() {
+            Some(LinkKind::Route) => self.totals.route_closes.slow += 1,
+            Some(LinkKind::Leaf) => self.totals.leaf_closes.slow += 1,
+            None => {}
+        }
     }
 
     /// Removes the next slice of the subscriptions of a closed connection. With the last slice,

@@ -106,8 +106,6 @@ impl Router {
         let closed =
             ClosedConnection { report: report.clone(), subscriptions: subscriptions.collect() };
 
-        let account = peer.account;
-        self.accounts[account].counters.slow_consumers += u64::from(reason.is_slow_consumer());
         *self.totals.closes.entry(reason.name()).or_default() += 1;
         self.closed.push_back(closed);
         if self.closed.len() > self.options.monitoring.max_closed_clients {

@@ -70,6 +70,8 @@ pub(crate) struct AuthDetails {
     pub(crate) principal: Option<Arc<Principal>>,
     /// The name in the credentials, while the connection is authenticated as no user.
     pub(crate) claimed_user: Option<Box<str>>,
+    /// The public key of the trusted proxy that the connection came through.
+    pub(crate) proxy_key: Option<Arc<str>>,
 }
 
 /// Whether a connection is still served.
@@ -106,6 +108,8 @@ pub(crate) struct Peer {
     /// Set by CONNECT.
     pub(crate) identity: Option<Arc<Identity>>,
     pub(crate) supports_headers: bool,
+    /// Whether the connection is already included in the counts of slow consumers.
+    pub(super) is_counted_as_slow: bool,
     /// Hashed by sid.
     pub(super) subscriptions: IncrementalTable<SubscriptionKey>,
     /// The bucket of `subscriptions` at which the removal of all of them continues.
@@ -144,6 +148,7 @@ impl Peer {
             transport: None,
             started: now,
             identity: None,
+            is_counted_as_slow: false,
             supports_headers: false,
             subscriptions: IncrementalTable::default(),
             removal_cursor: 0,

@@ -40,6 +40,7 @@ pub struct ConnectionReport {
     compiled_grant: Option<Arc<CompiledGrant>>,
     pub(crate) principal: Option<Arc<Principal>>,
     unverified_user: Option<Box<str>>,
+    pub(crate) proxy_key: Option<Arc<str>>,
     transport: Option<Arc<Transport>>,
 }
 
@@ -132,6 +133,7 @@ impl Router {
             compiled_grant: peer.compiled_grant.clone(),
             principal: peer.principal().cloned(),
             unverified_user: peer.unverified_user().map(Box::from),
+            proxy_key: peer.auth_details.as_ref().and_then(|it| it.proxy_key.clone()),
             transport: peer.transport.clone(),
         }
     }

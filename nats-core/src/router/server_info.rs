@@ -41,6 +41,7 @@ pub(crate) struct ServerInfo {
     tags: Vec<String>,
     #[serde(skip_serializing_if = "is_default")]
     metadata: BTreeMap<String, String>,
+    feature_flags: BTreeMap<&'static str, bool>,
     jetstream: bool,
     /// The lowest bit repeats `jetstream`. The other bits describe JetStream replication.
     flags: u64,
@@ -59,6 +60,7 @@ impl ServerInfo {
             ver: COMPATIBLE_VERSION,
             tags: options.monitoring.tags.clone(),
             metadata: options.monitoring.metadata.clone(),
+            feature_flags: options.feature_flags(),
             jetstream: options.jetstream.enabled,
             flags: options.jetstream.enabled.into(),
             seq: router.event_sequence.fetch_add(1, Relaxed) + 1,

@@ -71,7 +71,6 @@ pub(crate) struct LinkCloseCounts {
 
 impl LinkCloseCounts {
     pub(super) fn count(&mut self, reason: CloseReason) {
-        self.slow += u64::from(reason.is_slow_consumer());
         self.stale += u64::from(reason == CloseReason::StaleConnection);
     }
 }
@@ -92,7 +91,7 @@ pub struct Stats {
     pub received: Traffic,
     /// The messages queued for clients.
     pub sent: Traffic,
-    /// The number of connections closed as slow consumers.
+    /// The number of connections that were closed as slow consumers, or given another deadline.
     pub slow_consumers: u64,
     /// The number of connections closed for not answering PINGs.
     pub stale_connections: u64,

@@ -87,8 +87,15 @@ impl Server {
             return;
         };
         let outcome = loop {
-            let Some(slice) = bytes.slices().next() else {
+            if !bytes.prepare(self.driver.out.pool()) && bytes.is_empty() {
                 break WriteOutcome::Flushed;
+            }
+            let Some(slice) = bytes.slices().next() else {
+                // This driver has no other task to give a turn to.
+                outbound.finish_write(bytes, WriteOutcome::Flushed, now);
+                let Some(rest) = outbound.start_write() else { return };
+                bytes = rest;
+                continue;
             };
             let offered = slice.len();
             let Some(written) = write(slice) else {
@@ -128,7 +135,8 @@ impl Server {
     /// Whether any subscriber is so far behind that reading should pause, for at most
     /// [`MAX_PAUSE`](Self::MAX_PAUSE) per read. Iterates over all connections.
     pub fn is_congested(&self) -> bool {
-        self.driver.queues.sockets.values().any(|queue| queue.outbound.is_congested())
+        !self.driver.state.read().router.options().no_fast_producer_stall
+            && self.driver.queues.sockets.values().any(|queue| queue.outbound.is_congested())
     }
 
     pub(super) fn add_connection(&mut self, connection: Connection) -> ConnectionId {
@@ -156,6 +164,9 @@ impl Server {
             }
             if has_lingered || outbound.poll_timeout().is_some_and(|due| due <= now) {
                 outbound.handle_timeout(now);
+                if outbound.has_signals() {
+                    self.driver.queues.signalled.insert(id);
+                }
                 self.driver.queues.ready.insert(id);
                 self.driver.queues.closing.insert(id);
             }

@@ -21,6 +21,7 @@ pub(super) fn check_needs_no_io(options: &Options) -> Result<(), ConfigError> {
             remote_has(|it| it.urls.iter().any(|url| url.is_secure() || url.is_websocket())),
         ),
         ("resolver", matches!(options.trust.resolver, Some(Resolver::Url(_)))),
+        ("leafnodes.remotes.proxy", remote_has(|it| it.proxy.is_some())),
         ("websocket", options.websocket.is_some()),
         ("tls", options.tls.is_some()),
         ("proxy_protocol", options.proxy_protocol),
@@ -56,6 +57,10 @@ mod tests {
             ("leafnodes.remotes.url", "{ remotes: [{ url: 'ws://h' }] }"),
             ("leafnodes.remotes.url", "{ remotes: [{ url: 'tls://h' }] }"),
             ("resolver", "'URL(http://h)'"),
+            (
+                "leafnodes.remotes.proxy",
+                "{ remotes: [{ url: 'nats://h', proxy { url: 'http://p' } }] }",
+            ),
             ("websocket", "{ port: -1, no_tls: true }"),
             ("tls", "{ cert_file: c, key_file: k }"),
             ("proxy_protocol", "true"),

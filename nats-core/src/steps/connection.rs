@@ -20,7 +20,8 @@ pub fn register_link(
 ) -> (Connection, Outbound) {
     let connection = Connection::register_link(state, kind, dial, address, out, now);
     let mut outbound = Outbound::new(state.router.options());
-    outbound.set_write_deadline(connection.write_deadline(&state.router));
+    let (deadline, timeout) = connection.write_deadline(&state.router);
+    outbound.set_write_deadline(deadline, timeout);
     (connection, outbound)
 }
 
@@ -57,12 +58,13 @@ pub fn handle_input(
 /// Acts on the signals in the connection's queue. Returns the connection's next deadline.
 pub fn handle_signals(connection: &mut Connection, driver: &mut impl Driver) -> Option<Time> {
     let signals = driver.update_queue(connection.id(), |queue, _| queue.take_signals());
-    let (write_deadline, due) = driver.write(|state, _, out, now| {
+    let ((deadline, timeout), due) = driver.write(|state, _, out, now| {
         connection.handle_signals(signals, state, out, now);
         (connection.write_deadline(&state.router), connection.poll_timeout(state))
     });
     if signals.contains(Signals::RELOADED) {
-        driver.update_queue(connection.id(), |queue, _| queue.set_write_deadline(write_deadline));
+        driver
+            .update_queue(connection.id(), |queue, _| queue.set_write_deadline(deadline, timeout));
     }
     due
 }

@@ -73,6 +73,10 @@ pub enum CloseReason {
     MissingAccount,
     /// The server stopped.
     ServerShutdown,
+    /// The proxy that signed for the connection is not trusted, or no longer.
+    ProxyNotTrusted,
+    /// The user must connect through a trusted proxy.
+    ProxyRequired,
 }
 
 impl CloseReason {
@@ -145,6 +149,8 @@ impl CloseReason {
             Self::ClusterNamesIdentical => ("Cluster Names Identical", None),
             Self::MinimumVersionRequired => ("Minimum Version Required", None),
             Self::MissingAccount => ("Missing Account", None),
+            Self::ProxyNotTrusted => ("Proxy Not Trusted", Some("Authorization Violation")),
+            Self::ProxyRequired => ("Proxy Required", Some("Authorization Violation")),
             Self::Kicked => ("Kicked", None),
             Self::ServerShutdown => ("Server Shutdown", None),
         }
@@ -157,6 +163,10 @@ impl CloseReason {
     /// The text of the `-ERR` that is sent before the connection closes, if one is sent.
     pub(crate) fn error_text(self) -> Option<&'static str> {
         self.texts().1
+    }
+
+    pub(crate) fn is_authentication_failure(self) -> bool {
+        matches!(self, Self::AuthenticationFailure | Self::ProxyNotTrusted | Self::ProxyRequired)
     }
 
     pub(crate) fn is_slow_consumer(self) -> bool {

@@ -15,6 +15,7 @@ use crate::connection;
 use crate::runtime::Socket;
 use crate::shared::Shared;
 use crate::transport::peekable::{PeekableSocket, UpgradableSocket};
+use crate::transport::s2_switch::S2Switch;
 use crate::transport::{self, Negotiation, NegotiationError};
 
 /// The size limit for a hub's first INFO.
@@ -24,9 +25,14 @@ const INFO_LIMITS: Limits = Limits::new(64 << 10, 0);
 pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): BoundListener) -> SocketAddr {
     log::info!(target: &shared.log_target, "Listening for leafnode connections on {address}");
     accept::spawn(shared, listener, |shared, socket, address| {
-        connection::serve_link(shared, (socket, address), LinkKind::Leaf, None, |socket, id| {
-            negotiate_accepted(shared.clone(), socket, id)
-        });
+        connection::serve_link(
+            shared,
+            (socket, address),
+            LinkKind::Leaf,
+            None,
+            None,
+            |socket, id| negotiate_accepted(shared.clone(), socket, id),
+        );
     });
     address
 }
@@ -50,8 +56,10 @@ async fn negotiate_accepted(
 /// Serves a dialled connection to a hub, unless a reload has removed its remote in the meantime.
 pub(super) fn serve_dialled(shared: &Arc<Shared>, connected: Connected, dial: &Dial) {
     let Some(remote) = shared.state.read().server.leaf_remote(dial).cloned() else { return };
-    let connector = HubConnector { shared: shared.clone(), dial: dial.clone(), remote };
-    connection::serve_link(shared, connected, LinkKind::Leaf, Some(dial), |socket, _| {
+    let connector =
+        HubConnector { shared: shared.clone(), dial: dial.clone(), remote, s2: Arc::default() };
+    let s2 = dial.url.is_websocket().then(|| connector.s2.clone());
+    connection::serve_link(shared, connected, LinkKind::Leaf, Some(dial), s2, |socket, _| {
         connector.negotiate(socket)
     });
 }
@@ -62,6 +70,7 @@ struct HubConnector {
     shared: Arc<Shared>,
     dial: Dial,
     remote: LeafRemote,
+    s2: Arc<S2Switch>,
 }
 
 impl HubConnector {
@@ -78,7 +87,7 @@ impl HubConnector {
         }
         #[cfg(feature = "websocket")]
         if url.is_websocket() {
-            layer = self.upgrade(layer).await?;
+            (layer, transport.is_compressed) = self.upgrade(layer).await?;
             transport.kind = nats_core::parts::TransportKind::WebSocket;
         }
         let mut peekable = PeekableSocket::new(layer);
@@ -142,7 +151,10 @@ impl HubConnector {
     }
 
     #[cfg(feature = "websocket")]
-    async fn upgrade(&self, socket: Box<dyn Socket>) -> Result<Box<dyn Socket>, NegotiationError> {
+    async fn upgrade(
+        &self,
+        socket: Box<dyn Socket>,
+    ) -> Result<(Box<dyn Socket>, bool), NegotiationError> {
         use crate::transport::websocket::{LEAF_PATH, client};
 
         let request = client::Request {
@@ -153,14 +165,18 @@ impl HubConnector {
             max_inflated: usize::MAX,
         };
         let limit = self.remote.first_info_timeout;
-        transport::with_timeout(&self.shared, limit, client::connect(socket, request))
-            .await
-            .map_err(|error| {
-                negotiation_error(
-                    CloseReason::ReadError,
-                    format!("Error soliciting websocket connection: {error}"),
-                )
-            })
+        transport::with_timeout(
+            &self.shared,
+            limit,
+            client::connect(socket, request, self.s2.clone()),
+        )
+        .await
+        .map_err(|error| {
+            negotiation_error(
+                CloseReason::ReadError,
+                format!("Error soliciting websocket connection: {error}"),
+            )
+        })
     }
 
     /// Peeks at the hub's first INFO. Returns the raw line, which stays in the input, and the

@@ -1,6 +1,7 @@
 //! Dials routes and leaf connections. The core schedules the dials, and this module resolves the
 //! host and connects.
 
+mod http_proxy;
 pub(crate) mod leaf;
 pub(crate) mod route;
 
@@ -37,7 +38,12 @@ async fn run(shared: Arc<Shared>, mut cluster: ClusterSteps, internal: InternalH
 }
 
 async fn run_dial(shared: Arc<Shared>, dial: Dial) {
-    match (connect(&shared, &dial).await, dial.kind) {
+    let proxy = shared.state.read().server.leaf_remote(&dial).and_then(|it| it.proxy.clone());
+    let connected = match proxy {
+        Some(proxy) => http_proxy::connect(&shared, &dial, &proxy).await,
+        None => connect(&shared, &dial).await,
+    };
+    match (connected, dial.kind) {
         (Ok(connected), LinkKind::Route) => route::serve(&shared, connected, Some(&dial)),
         (Ok(connected), LinkKind::Leaf) => leaf::serve_dialled(&shared, connected, &dial),
         (Err(error), _) => shared.write(|state, out, now| {

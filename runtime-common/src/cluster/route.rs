@@ -31,7 +31,7 @@ pub(crate) fn listen(shared: &Arc<Shared>, (address, listener): BoundListener) -
 pub(super) fn serve(shared: &Arc<Shared>, connected: Connected, dial: Option<&Dial>) {
     let names =
         dial.map(|dial| shared.with_options(|options| dial.tls_names(&options.cluster.routes)));
-    connection::serve_link(shared, connected, LinkKind::Route, dial, |socket, _| {
+    connection::serve_link(shared, connected, LinkKind::Route, dial, None, |socket, _| {
         negotiate_tls(shared.clone(), socket, names)
     });
 }

@@ -13,6 +13,7 @@ use crate::runtime::Socket;
 use crate::shared::Shared;
 use crate::transport::NegotiationError;
 use crate::transport::peekable::UpgradableSocket;
+use crate::transport::s2_switch::S2Switch;
 
 /// Spawns a task that runs the transport setup from `negotiate`, and then serves the link on
 /// `socket`.
@@ -23,6 +24,7 @@ pub(crate) fn serve_link<F>(
     (socket, address): (Box<dyn Socket>, SocketAddr),
     kind: LinkKind,
     dial: Option<&Dial>,
+    s2: Option<Arc<S2Switch>>,
     negotiate: impl FnOnce(UpgradableSocket, ConnectionId) -> F,
 ) where
     F: Future<Output = Result<Transport, NegotiationError>> + Send + 'static,
@@ -32,8 +34,9 @@ pub(crate) fn serve_link<F>(
         let (connection, outbound) =
             steps::register_link(&mut state.server, (kind, dial), address, out, now);
         let socket = Box::new(socket.clone());
-        let handle =
-            Arc::new(ConnectionHandle::new(socket, outbound, Some(kind), &shared.backlogs));
+        let handle = Arc::new(
+            ConnectionHandle::new(socket, outbound, Some(kind), &shared.backlogs).with_s2(s2),
+        );
         state.connections.insert(connection.id(), handle.clone());
         (connection, handle)
     });

@@ -162,7 +162,11 @@ impl ConnectionTask {
 
     fn poll_timer(&mut self, deadline: Option<Time>, cx: &mut Context<'_>) -> Poll<()> {
         ready!(self.timer.poll(&self.shared, deadline, cx));
-        self.handle.update(|outbound| outbound.handle_timeout(self.shared.now()));
+        let now = self.shared.now();
+        if self.handle.update(|outbound| outbound.wants_write_before_timeout(now)) {
+            ThreadBuffers::with(|buffers| self.handle.write(buffers.flusher.out.pool(), now));
+        }
+        self.handle.update(|outbound| outbound.handle_timeout(now));
         Poll::Ready(())
     }
 }

@@ -95,6 +95,9 @@ impl Reader {
                         return Poll::Pending;
                     }
                 }
+                if let Some(switch) = &handle.s2 {
+                    switch.set_max_chunk(self.connection.max_chunk());
+                }
                 let buffer = &mut read_buffer[..self.read_size];
                 let len = match ready!(handle.socket().poll_read(cx, buffer)) {
                     Ok(0) => return Poll::Ready(CloseReason::ClientClosed),

@@ -181,6 +181,9 @@ pub trait Socket: Send + Sync {
     fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>>;
 
     /// Writes as much as possible without blocking, or fails with [`io::ErrorKind::WouldBlock`].
+    ///
+    /// Try even if the socket is not reported as writable. Otherwise `write_timeout: retry` may miss
+    /// the progress of a slow reader.
     fn try_write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize>;
 
     /// Waits until a write that failed with `WouldBlock` may succeed.

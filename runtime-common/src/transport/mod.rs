@@ -6,6 +6,7 @@
 mod negotiate;
 pub(crate) mod peekable;
 pub(crate) mod proxy;
+pub(crate) mod s2_switch;
 #[cfg(all(test, any(feature = "tls", feature = "websocket")))]
 mod testing;
 #[cfg_attr(not(feature = "tls"), path = "tls/absent.rs")]

@@ -98,6 +98,10 @@ impl Socket for PeekableSocket {
         self.0.socket.buffered_bytes()
     }
 
+    fn thread(&self) -> Option<usize> {
+        self.0.socket.thread()
+    }
+
     fn shutdown_write(&self) {
         self.0.socket.shutdown_write();
     }

@@ -10,15 +10,8 @@ use crate::{Process, WAIT_TIMEOUT};
 
 /// Fields that only one of the servers has: the Go server's internals, and natsd's version and
 /// its total of pending output.
-const SERVER_SPECIFIC_FIELDS: &[&str] = &[
-    "git_commit",
-    "feature_flags",
-    "config_digest",
-    "disk_io_wait_stats",
-    "natsd_version",
-    "pending_total",
-    "max_pending_total",
-];
+const SERVER_SPECIFIC_FIELDS: &[&str] =
+    &["git_commit", "disk_io_wait_stats", "natsd_version", "pending_total", "max_pending_total"];
 
 /// An HTTP response.
 #[derive(Debug)]

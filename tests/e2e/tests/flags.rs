@@ -268,19 +268,6 @@ fn config_parses_with_any_encoding_bom_and_line_ending() {
 }
 
 #[test]
-fn write_timeout_retry_and_no_fast_producer_stall_are_rejected() {
-    NATSD.config("write_timeout: close, no_fast_producer_stall: false").start();
-    assert!(
-        NATSD
-            .config("write_timeout: retry")
-            .expect_startup_failure()
-            .contains("write_timeout: only")
-    );
-    let error = NATSD.config("no_fast_producer_stall: true").expect_startup_failure();
-    assert!(error.contains("no_fast_producer_stall: not supported"));
-}
-
-#[test]
 fn config_check_loads_certificates() {
     let launch = NATSD.config("tls { cert_file: gone.pem, key_file: gone.key }");
     assert!(launch.args(["-t"]).expect_startup_failure().contains("gone."));

@@ -4,8 +4,8 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use super::wire::{LeafConnect, LeafInfo, NO_COMPRESSION, SAME_CLUSTER, TOO_OLD};
-use super::{RemoteInfo, Side, cluster_for_leaves, opening};
+use super::wire::{LeafConnect, LeafInfo, SAME_CLUSTER, TOO_OLD};
+use super::{RemoteInfo, Side, cluster_for_leaves, compression, opening};
 use crate::auth::{Authenticator, Credentials};
 use crate::cluster::route::add_new;
 use crate::cluster::{ClusterState, LinkContext, LinkError};
@@ -66,16 +66,31 @@ impl ClusterState {
             leafnode_urls: Some(addresses),
             ws_connect_urls: of_cluster.websocket.clone(),
             info_on_connect: true,
-            compression: NO_COMPRESSION.into(),
+            // An older Go server would start S2 on top of WebSocket's compression if offered.
+            compression: match &router.peer(id).transport {
+                Some(transport) if transport.is_compressed => String::new(),
+                _ => self.leaves.links[&id].compression.offer(),
+            },
+            natsd_s2: true,
             ..LeafInfo::default()
         }
     }
+}
+
+/// Handles the INFO with which a leaf asks for compression.
+pub(super) fn handle_info(cx: &mut LinkContext<'_>, info: &LeafInfo) -> Result<(), LinkError> {
+    if let Some(encoding) = compression::negotiate(cx, info)? {
+        cx.out.batch(cx.id).set_encoding(encoding);
+        cx.send_info(&cx.cluster.leaf_info(cx.id, cx.auth, cx.router).to_json());
+    }
+    Ok(())
 }
 
 pub(super) fn handle_connect(cx: &mut LinkContext<'_>, json: &[u8]) -> Result<(), LinkError> {
     let connect = Connect::from_json(json)?;
     let leaf: LeafConnect = json::from_object(json).ok_or(ParseError::BadJson(Verb::Connect))?;
     check_connect(cx.router, &connect, &leaf)?;
+    cx.leaf().compression.handle_connect(&leaf.compress_mode);
     let remote_info = RemoteInfo {
         id: leaf.server_id,
         name: connect.name.clone(),

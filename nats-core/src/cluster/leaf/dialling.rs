@@ -8,14 +8,14 @@ use core::time::Duration;
 
 use serde::Serialize;
 
-use super::wire::{LOOP, LeafConnect, LeafInfo, NO_COMPRESSION, SAME_CLUSTER, TOO_OLD};
-use super::{RemoteInfo, Side, cluster_for_leaves, opening};
+use super::wire::{LOOP, LeafConnect, LeafInfo, SAME_CLUSTER, TOO_OLD};
+use super::{RemoteInfo, Side, cluster_for_leaves, compression, opening};
 use crate::COMPATIBLE_VERSION;
 use crate::auth::{CredsError, UserCreds};
 use crate::cluster::{ClusterState, Dial, DialId, LinkContext, LinkError, RetryPolicy};
-use crate::config::{LeafRemote, Leafnodes, Permissions, ServerUrl};
+use crate::config::{Compression, LeafRemote, Leafnodes, Permissions, ServerUrl};
 use crate::output::Outbox;
-use crate::protocol::{Connect, MSG_TRACE_PROTOCOL, json};
+use crate::protocol::{Connect, Info, MSG_TRACE_PROTOCOL, json};
 use crate::router::{Grant, Router};
 use crate::types::{AccountId, CloseReason, ConnectionId, Level, LinkKind, Time};
 
@@ -47,6 +47,11 @@ impl ClusterState {
     /// The remote that `dial` is for, unless a reload has removed it.
     pub(crate) fn leaf_remote(&self, dial: &Dial) -> Option<&LeafRemote> {
         self.leaves.hubs.get(&dial.id).map(|hub| &hub.remote)
+    }
+
+    /// The compression mode of the remote that the dial target `id` is for.
+    pub(super) fn hub_compression(&self, id: DialId) -> Option<&Compression> {
+        self.leaves.hubs.get(&id).map(|hub| &hub.remote.compression)
     }
 
     /// The connection to the remote that the dial target `id` is for, open or not.
@@ -97,17 +102,16 @@ impl ClusterState {
     pub(crate) fn configure_hubs(&mut self, leafnodes: &Leafnodes, out: &mut Outbox, now: Time) {
         let (dials, hubs) = (&mut self.dials, &mut self.leaves.hubs);
         let mut to_add: Vec<_> = leafnodes.remotes.iter().filter(|it| !it.disabled).collect();
-        hubs.retain(|id, hub| match dials.targets.get_mut(id) {
-            Some(target) if to_add.contains(&&hub.remote) => {
+        hubs.retain(|id, hub| {
+            let kept = to_add.iter().position(|remote| remote.has_same_connection(&hub.remote));
+            if let (Some(target), Some(index)) = (dials.targets.get_mut(id), kept) {
+                hub.remote.compression = to_add.remove(index).compression.clone();
                 target.retry_policy = retry_policy(leafnodes, &hub.remote);
-                to_add.retain(|remote| **remote != hub.remote);
-                true
+                return true;
             }
-            _ => {
-                hub.link.iter().for_each(|&(link, _)| out.close(link, CloseReason::ClientClosed));
-                dials.targets.remove(id);
-                false
-            }
+            hub.link.iter().for_each(|&(link, _)| out.close(link, CloseReason::ClientClosed));
+            dials.targets.remove(id);
+            false
         });
         for remote in to_add {
             let mut urls = remote.urls_with_ports();
@@ -173,6 +177,17 @@ pub(super) fn handle_info(
     id: DialId,
     info: LeafInfo,
 ) -> Result<(), LinkError> {
+    if cx.leaf().compression.is_undecided() {
+        check_first_info(cx, &info)?;
+        if let Some(encoding) = compression::negotiate(cx, &info)? {
+            let compression = cx.leaf().compression.offer();
+            let server = Info { server_id: cx.router.id().into(), ..Info::default() };
+            let own = LeafInfo { server, compression, natsd_s2: true, ..LeafInfo::default() };
+            cx.send_info(&own.to_json());
+            cx.out.batch(cx.id).set_encoding(encoding);
+            return Ok(());
+        }
+    }
     let is_first = !core::mem::replace(&mut cx.leaf().is_first_info_done, true);
     if is_first {
         handle_first_info(cx, id, &info)?;
@@ -195,12 +210,7 @@ pub(super) fn handle_info(
     opening::open(cx, Grant { account, permissions: Some(permissions), ..Grant::default() }, None)
 }
 
-/// Validates the first INFO, and responds with CONNECT.
-fn handle_first_info(
-    cx: &mut LinkContext<'_>,
-    id: DialId,
-    info: &LeafInfo,
-) -> Result<(), LinkError> {
+fn check_first_info(cx: &LinkContext<'_>, info: &LeafInfo) -> Result<(), LinkError> {
     let LeafInfo { server, leafnode_urls, .. } = info;
     if server.client_id == 0 || leafnode_urls.is_none() {
         let cause = "attempted to connect to wrong port: it is not one for leaf nodes";
@@ -211,6 +221,15 @@ fn handle_first_info(
         let cause = "the hub requires TLS, which needs a server on a runtime";
         return Err(LinkError::log_only(CloseReason::TlsHandshakeFailure, Level::Error, cause));
     }
+    Ok(())
+}
+
+/// Responds to the first INFO with CONNECT.
+fn handle_first_info(
+    cx: &mut LinkContext<'_>,
+    id: DialId,
+    LeafInfo { server, .. }: &LeafInfo,
+) -> Result<(), LinkError> {
     let account = cx.local_account(id)?;
     let remote = &cx.hub(id)?.remote;
     let remote_info = RemoteInfo {
@@ -223,13 +242,20 @@ fn handle_first_info(
         ..RemoteInfo::default()
     };
     opening::record_remote_info(cx, remote_info, &server.version, server.headers)?;
-    let router = &*cx.router;
-    let connect = connect(router, &cx.cluster.leaves.hubs[&id], account, &server.nonce);
+    let (compression, router) = (cx.leaf().compression.name(), &*cx.router);
+    let connect =
+        connect(router, &cx.cluster.leaves.hubs[&id], account, &server.nonce, compression);
     cx.send_connect(&connect);
     Ok(())
 }
 
-fn connect(router: &Router, hub: &Hub, account: AccountId, nonce: &str) -> Vec<u8> {
+fn connect(
+    router: &Router,
+    hub: &Hub,
+    account: AccountId,
+    nonce: &str,
+    compression: &str,
+) -> Vec<u8> {
     #[derive(Serialize)]
     struct FullConnect {
         #[serde(flatten)]
@@ -268,7 +294,7 @@ fn connect(router: &Router, hub: &Hub, account: AccountId, nonce: &str) -> Vec<u
         is_hub: remote.hub,
         isolate: remote.request_isolation,
         deny_pub: remote.deny_imports.clone(),
-        compress_mode: NO_COMPRESSION.into(),
+        compress_mode: compression.into(),
         gateway: String::new(),
     };
     json::to_vec(&FullConnect { login, leaf })

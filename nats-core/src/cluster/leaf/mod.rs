@@ -8,9 +8,11 @@
 //! both open the link (opening.rs)  ◀── LS+ ──▶
 //! ```
 //!
-//! The dialling server is the leaf, unless its remote is configured with `hub`.
+//! The dialling server is the leaf, unless its remote is configured with `hub`. With
+//! compression, two more INFOs precede CONNECT (compression.rs).
 
 mod accepting;
+mod compression;
 mod dialling;
 mod opening;
 mod wire;
@@ -20,10 +22,11 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
+use self::compression::LinkCompression;
 use self::dialling::Hub;
 use super::{Dial, DialId, LinkContext, LinkError, LinkProtocol, LinkTimeouts};
 use crate::cluster::ClusterState;
-use crate::config::Options;
+use crate::config::{Compression, Options};
 use crate::router::{Peer, Router};
 use crate::types::{AccountId, CloseReason, ConnectionId, Level, SubscriptionKey};
 
@@ -45,9 +48,10 @@ struct LeafConnection {
     /// The name of this server's cluster, as sent to the remote server.
     own_cluster: String,
     remote_info: RemoteInfo,
+    compression: LinkCompression,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone, Copy)]
 enum Side {
     Dialled(DialId),
     Accepted,
@@ -75,6 +79,14 @@ impl LinkContext<'_> {
             .links
             .get_mut(&self.id)
             .expect("`handle_created` has added the leaf connection")
+    }
+
+    /// The compression mode that the options have for a link. `None` if its remote was removed.
+    fn configured_compression(&self, side: Side) -> Option<Compression> {
+        match side {
+            Side::Dialled(hub) => self.cluster.hub_compression(hub).cloned(),
+            Side::Accepted => Some(self.router.options().leafnodes.compression.clone()),
+        }
     }
 }
 
@@ -105,6 +117,7 @@ impl LinkProtocol for LeafProtocol {
             ping_interval: options.ping_interval,
             ping_max: options.ping_max,
             write_deadline: options.leafnodes.write_deadline.unwrap_or(options.write_deadline),
+            write_timeout: options.leafnodes.write_timeout,
         }
     }
 
@@ -113,8 +126,10 @@ impl LinkProtocol for LeafProtocol {
         cx: &mut LinkContext<'_>,
         dial: Option<&Dial>,
     ) -> Result<(), LinkError> {
+        let side = dial.map_or(Side::Accepted, |dial| Side::Dialled(dial.id));
         let link = LeafConnection {
-            side: dial.map_or(Side::Accepted, |dial| Side::Dialled(dial.id)),
+            side,
+            compression: LinkCompression::new(cx.configured_compression(side).unwrap_or_default()),
             is_first_info_done: false,
             own_cluster: cluster_for_leaves(cx.router).into(),
             remote_info: RemoteInfo::default(),
@@ -123,7 +138,7 @@ impl LinkProtocol for LeafProtocol {
         match dial {
             Some(dial) => dialling::handle_created(cx, dial),
             None => {
-                cx.auth.issue_nonce(cx.router.peer(cx.id));
+                cx.auth.issue_nonce(cx.router.options(), cx.router.peer(cx.id));
                 cx.log(Level::Info, format_args!("Leafnode connection created"));
                 Ok(())
             }
@@ -137,6 +152,10 @@ impl LinkProtocol for LeafProtocol {
         Ok(())
     }
 
+    fn expects_info(&self, cluster: &ClusterState, id: ConnectionId) -> bool {
+        cluster.leaves.links[&id].compression.is_negotiable()
+    }
+
     fn handle_connect(&self, cx: &mut LinkContext<'_>, json: &[u8]) -> Result<(), LinkError> {
         accepting::handle_connect(cx, json)
     }
@@ -147,11 +166,19 @@ impl LinkProtocol for LeafProtocol {
 
     fn handle_info(&self, cx: &mut LinkContext<'_>, json: &[u8]) -> Result<(), LinkError> {
         let info = wire::LeafInfo::from_json(json)?;
-        match cx.leaf().side {
+        let side = cx.leaf().side;
+        match side {
             Side::Dialled(hub) => dialling::handle_info(cx, hub, info),
+            Side::Accepted if cx.leaf().compression.is_undecided() => {
+                accepting::handle_info(cx, &info)
+            }
             // A Go server that accepts leaves also sends INFO with its addresses to its hubs.
             Side::Accepted => Ok(()),
         }
+    }
+
+    fn handle_rtt(&self, cx: &mut LinkContext<'_>) {
+        compression::handle_rtt(cx);
     }
 
     fn handle_error(&self, cx: &mut LinkContext<'_>, text: &str) -> Result<(), LinkError> {
@@ -177,7 +204,11 @@ impl LinkProtocol for LeafProtocol {
             let cause = format_args!("Reconnecting, as the cluster is now {cluster:?}");
             return Err(LinkError::log_only(CloseReason::ClusterNameConflict, Level::Info, cause));
         }
-        if is_open && matches!(link.side, Side::Accepted) {
+        let side = link.side;
+        if let Some(configured) = cx.configured_compression(side) {
+            compression::reconfigure(cx, configured)?;
+        }
+        if is_open && matches!(side, Side::Accepted) {
             cx.send_info(&cx.cluster.leaf_info(cx.id, cx.auth, cx.router).to_json());
         }
         Ok(())

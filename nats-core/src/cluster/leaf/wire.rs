@@ -9,15 +9,12 @@ use crate::cluster::route::SubjectRules;
 use crate::protocol::json::{self, is_default};
 use crate::protocol::{Info, ParseError, Verb};
 
-/// Declines the compression that a Go server offers by default.
-pub(super) const NO_COMPRESSION: &str = "off";
-
 /// Substrings of the errors after which the dialling server delays its reconnect.
 pub(super) const LOOP: &str = "Loop detected";
 pub(super) const SAME_CLUSTER: &str = "remote leafnode has same cluster name";
 pub(super) const TOO_OLD: &str = "connection rejected since minimum version required is";
 
-/// The INFO that the accepting server sends.
+/// The INFO that the accepting server sends. The dialling server sends one to ask for compression.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct LeafInfo {
@@ -29,7 +26,10 @@ pub(super) struct LeafInfo {
     pub(super) ws_connect_urls: Vec<String>,
     /// Whether the server responds to CONNECT with a second INFO.
     pub(super) info_on_connect: bool,
+    #[serde(skip_serializing_if = "is_default")]
     pub(super) compression: String,
+    /// Whether the server supports [natsd's layering](crate::output::Layering::Natsd) of S2.
+    pub(super) natsd_s2: bool,
     /// The subjects that the dialling server may receive.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) import: SubjectRules,

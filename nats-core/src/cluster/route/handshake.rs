@@ -37,6 +37,7 @@ impl LinkProtocol for RouteProtocol {
             ping_interval: ping_interval.min(MAX_PING_INTERVAL),
             ping_max: cluster.ping_max.unwrap_or(options.ping_max),
             write_deadline: cluster.write_deadline.unwrap_or(options.write_deadline),
+            write_timeout: cluster.write_timeout,
         }
     }
 

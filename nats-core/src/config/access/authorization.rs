@@ -27,6 +27,9 @@ pub struct Authorization {
     pub timeout: Option<Duration>,
     /// The auth callout service, which authenticates every client except its `auth_users`.
     pub callout: Option<AuthCallout>,
+    /// Whether the clients with `token` or `user` must connect through a
+    /// [trusted proxy](crate::config::Options::trusted_proxies). Each of `users` has its own setting.
+    pub proxy_required: bool,
     /// Whether the configuration has an `authorization` block that sets no credentials.
     pub(crate) is_bare_block: bool,
 }

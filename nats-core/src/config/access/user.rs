@@ -22,6 +22,9 @@ pub struct User {
     /// The maximum number of messages that the user may publish per second. A faster publisher is
     /// throttled.
     pub max_publish_rate: Option<NonZeroU32>,
+    /// Whether the user must connect through a
+    /// [trusted proxy](crate::config::Options::trusted_proxies).
+    pub proxy_required: bool,
 }
 
 /// How a client authenticates as a [`User`].
@@ -53,6 +56,7 @@ impl User {
             connection_types: Vec::new(),
             max_connections: None,
             max_publish_rate: None,
+            proxy_required: false,
         }
     }
 }

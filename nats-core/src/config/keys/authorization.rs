@@ -18,6 +18,11 @@ pub(super) const KEYS: &[Key<Options>] =
         if auth.password.is_some() && auth.user.is_none() {
             warnings.push(value.position.warning("a password has no effect without a user"));
         }
+        if auth.proxy_required && auth.user.is_none() && auth.token.is_none() {
+            let text =
+                "proxy_required applies only to a token or a single user; set it on each user";
+            warnings.push(value.position.warning(text));
+        }
         auth.is_bare_block = !auth.is_declared();
         options.authorization = auth;
         Ok(())
@@ -67,5 +72,8 @@ const BLOCK_KEYS: &[Key<Authorization>] = &[
         auth.callout = Some(callout::callout(value, warnings)?);
         Ok(())
     }),
-    Key::only_false(&["proxy_required"]),
+    Key::new(&["proxy_required"], |auth, value, _| {
+        auth.proxy_required = value.bool()?;
+        Ok(())
+    }),
 ];

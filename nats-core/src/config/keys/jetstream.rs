@@ -17,19 +17,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["store_dir", "storedir"], |options, value, _| {
         store_dir(&mut options.jetstream, value)
     }),
-    Key::new(&["feature_flags"], |options, value, warnings| {
-        FEATURE_FLAGS.apply(&mut options.jetstream, value, warnings)
-    }),
 ];
-
-const FEATURE_FLAGS: Table<JetStream> = Table(&[&[
-    Key::new(&["js_ack_fc_v2"], |jetstream, value, _| {
-        jetstream.ack_subjects_v2 = Some(value.bool()?);
-        Ok(())
-    }),
-    Key::go_only(&["js_raft_delete_range"]),
-    Key::go_only(&["js_snapshot_sources"]),
-]]);
 
 const SERVER: Table<JetStream> = Table(&[&[
     Key::new(&["enabled", "enable"], |jetstream, value, _| {

@@ -4,7 +4,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{tls, unless_zero};
+use super::{compression, proxies, tls, unless_zero};
 use crate::config::table::{Key, Table};
 use crate::config::value::{Value, ValueKind};
 use crate::config::{
@@ -92,8 +92,14 @@ pub(super) const BLOCK: Table<Leafnodes> = Table(&[&[
         leafnodes.write_deadline = Some(value.duration(warnings)?).filter(|time| !time.is_zero());
         Ok(())
     }),
-    Key::new(&["write_timeout"], |_, value, _| super::listener::write_timeout(value)),
-    Key::go_only(&["compression"]),
+    Key::new(&["write_timeout"], |leafnodes, value, _| {
+        leafnodes.write_timeout = super::listener::write_timeout(value)?;
+        Ok(())
+    }),
+    Key::new(&["compression"], |leafnodes, value, warnings| {
+        leafnodes.compression = compression::read(value, warnings)?;
+        Ok(())
+    }),
 ]]);
 
 pub(super) const REMOTE: Table<LeafRemote> = Table(&[&[
@@ -173,7 +179,10 @@ pub(super) const REMOTE: Table<LeafRemote> = Table(&[&[
         remote.disabled = value.bool()?;
         Ok(())
     }),
-    Key::go_only(&["compression"]),
+    Key::new(&["compression"], |remote, value, warnings| {
+        remote.compression = compression::read(value, warnings)?;
+        Ok(())
+    }),
     Key::new(&["jetstream_cluster_migrate", "js_cluster_migrate"], |remote, value, warnings| {
         remote.leader_migrate_delay = match value.kind {
             ValueKind::Block(_) => Some(MIGRATE.read(Duration::ZERO, value, warnings)?),
@@ -181,7 +190,10 @@ pub(super) const REMOTE: Table<LeafRemote> = Table(&[&[
         };
         Ok(())
     }),
-    Key::unsupported(&["proxy"]),
+    Key::new(&["proxy"], |remote, value, warnings| {
+        remote.proxy = proxies::http_proxy(value, warnings)?;
+        Ok(())
+    }),
 ]]);
 
 const MIGRATE: Table<Duration> =
@@ -214,7 +226,10 @@ const USER_KEYS: &[Key<RawLeafAuth>] = &[
         raw.auth.account = account(value)?;
         Ok(())
     }),
-    Key::only_false(&["proxy_required"]),
+    Key::new(&["proxy_required"], |raw, value, _| {
+        raw.auth.proxy_required = value.bool()?;
+        Ok(())
+    }),
 ];
 
 const AUTHORIZATION_KEYS: &[Key<RawLeafAuth>] = &[
@@ -230,7 +245,8 @@ const AUTHORIZATION_KEYS: &[Key<RawLeafAuth>] = &[
         raw.auth.users = value.list_of(|block| {
             let RawLeafAuth { name, password, auth, .. } =
                 Table(&[USER_KEYS]).read(RawLeafAuth::default(), block, warnings)?;
-            let user = User::with_password(name.unwrap_or_default(), password);
+            let mut user = User::with_password(name.unwrap_or_default(), password);
+            user.proxy_required = auth.proxy_required;
             user.check().map_err(|reason| block.error(reason))?;
             Ok(LeafUser::new(user, auth.account))
         })?;
@@ -251,6 +267,9 @@ fn authorization(
         }
         user.check().map_err(|reason| block.error(reason))?;
         auth.users.push(LeafUser::new(user, &auth.account));
+    }
+    if auth.proxy_required && auth.users.is_empty() {
+        warnings.push(block.position.warning("proxy_required has no effect without a user here"));
     }
     Ok(auth)
 }
@@ -288,7 +307,12 @@ mod tests {
             ("remotes: [{ url: 'nats://h' }, { url: 'nats://h' }]", "duplicate remote"),
             ("remotes: [{ url: 'nats://h', nkey: SUAhunter2 }]", "not a valid seed"),
             ("remotes: [{ url: 'nats://h', deny_imports: 'a..b' }]", "subject is not valid"),
-            ("remotes: [{ url: 'ws://h', proxy {} }]", "remotes.proxy: not supported"),
+            ("remotes: [{ url: 'ws://h', proxy { url: 'socks5://p' } }]", "must be http or https"),
+            ("remotes: [{ url: 'ws://h', proxy { url: 'http://p', username: u } }]", "both be set"),
+            ("compression: gzip", "unsupported compression mode"),
+            ("compression { rtt_thresholds: ['2ms', '0s', '1ms'] }", "ascending order"),
+            ("compression { rtt_thresholds: ['0s'] }", "above zero"),
+            ("compression { rtts: ['1s', '2s', '3s', '4s', '5s'] }", "no more than 4"),
             ("remotes: [{ url: 'tls://h', tls { cert_file: c } }]", "and 'key_file', or neither"),
             ("authorization { account: B }", "cannot find local account \"B\""),
             ("authorization { user: u, users: [{ user: v }] }", "and a users array"),

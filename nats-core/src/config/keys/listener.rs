@@ -4,7 +4,7 @@ use super::unless_zero;
 use crate::config::table::Key;
 use crate::config::validate::{self, MAX_LENGTH};
 use crate::config::value::Value;
-use crate::config::{ConfigError, Options, advertise};
+use crate::config::{ConfigError, Options, WriteTimeout, advertise};
 
 pub(super) const KEYS: &[Key<Options>] = &[
     Key::new(&["listen"], |options, value, _| {
@@ -83,16 +83,21 @@ pub(super) const KEYS: &[Key<Options>] = &[
         options.max_subscription_tokens = Some(value.integer_in(1..=255)?);
         Ok(())
     }),
-    Key::new(&["write_timeout"], |_, value, _| write_timeout(value)),
-    Key::new(&["no_fast_producer_stall"], |_, value, _| match value.bool()? {
-        true => Err(value.error("not supported")),
-        false => Ok(()),
+    Key::new(&["write_timeout"], |options, value, _| {
+        options.write_timeout = write_timeout(value)?;
+        Ok(())
+    }),
+    Key::new(&["no_fast_producer_stall"], |options, value, _| {
+        options.no_fast_producer_stall = value.bool()?;
+        Ok(())
     }),
 ];
 
-pub(super) fn write_timeout(value: &Value) -> Result<(), ConfigError> {
+pub(super) fn write_timeout(value: &Value) -> Result<Option<WriteTimeout>, ConfigError> {
     match value.string()? {
-        "default" | "close" => Ok(()),
-        _ => Err(value.error("only \"default\" and \"close\" are supported")),
+        "default" => Ok(None),
+        "close" => Ok(Some(WriteTimeout::Close)),
+        "retry" => Ok(Some(WriteTimeout::Retry)),
+        _ => Err(value.error("must be \"default\", \"close\" or \"retry\"")),
     }
 }

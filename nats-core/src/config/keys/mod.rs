@@ -5,6 +5,8 @@ mod accounts;
 mod authorization;
 mod callout;
 mod cluster;
+mod compression;
+mod feature_flags;
 mod jetstream;
 mod leafnodes;
 mod listener;
@@ -16,6 +18,7 @@ mod ocsp;
 mod operator;
 mod other;
 mod process;
+mod proxies;
 mod routes;
 mod sharing;
 #[cfg(test)]
@@ -42,6 +45,8 @@ pub(super) const TOP_LEVEL: Table<Options> = Table(&[
     cluster::KEYS,
     leafnodes::KEYS,
     jetstream::KEYS,
+    feature_flags::KEYS,
+    proxies::KEYS,
     other::KEYS,
 ]);
 

@@ -88,7 +88,10 @@ const BLOCK_KEYS: &[Key<Cluster>] = &[
         cluster.write_deadline = optional_duration(value, warnings)?;
         Ok(())
     }),
-    Key::new(&["write_timeout"], |_, value, _| super::listener::write_timeout(value)),
+    Key::new(&["write_timeout"], |cluster, value, _| {
+        cluster.write_timeout = super::listener::write_timeout(value)?;
+        Ok(())
+    }),
     Key::go_only(&["pool_size"]),
     Key::go_only(&["accounts"]),
     Key::go_only(&["compression"]),
@@ -115,6 +118,9 @@ fn read_authorization(
     if let Some(permissions) = auth.default_permissions {
         warnings.push(block.position.warning("permissions belong in the cluster block itself"));
         cluster.permissions.get_or_insert(for_routes(permissions, block)?);
+    }
+    if auth.proxy_required {
+        warnings.push(block.position.warning("proxy_required has no effect on routes"));
     }
     (cluster.user, cluster.password) = (auth.user, auth.password);
     cluster.auth_timeout = auth.timeout;

@@ -49,7 +49,10 @@ pub(super) const USER: Table<RawUser> = Table(&[&[
         raw.user.max_publish_rate = NonZeroU32::new(value.integer_in(0..=u32::MAX)?);
         Ok(())
     }),
-    Key::only_false(&["proxy_required"]),
+    Key::new(&["proxy_required"], |raw, value, _| {
+        raw.user.proxy_required = value.bool()?;
+        Ok(())
+    }),
 ]]);
 
 pub(super) const PERMISSIONS: Table<Permissions> = Table(&[&[

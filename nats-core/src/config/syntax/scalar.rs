@@ -202,12 +202,13 @@ fn number(cursor: &mut Cursor<'_>) -> Result<ValueKind, ConfigError> {
             text.len(),
         )
     } else if tail.starts_with('-') {
-        if !is_timestamp(&token[..whole.len() + uncommented.len()]) {
+        let text = &token[..whole.len() + uncommented.len()];
+        if !is_timestamp(text) {
             return Err(start.syntax_error(
                 "this is no timestamp like 2006-01-02T15:04:05Z, so it needs quotes",
             ));
         }
-        (ValueKind::Timestamp, whole.len() + uncommented.len())
+        (ValueKind::Timestamp(text.into()), text.len())
     } else if let Some(unit) = unit(tail) {
         let number = whole.parse().ok().and_then(|number| unit.checked_mul(number));
         (

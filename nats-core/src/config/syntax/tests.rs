@@ -14,7 +14,7 @@ fn show(value: &Value) -> String {
         ValueKind::Bool(flag) => flag.to_string(),
         ValueKind::Integer(number) => number.to_string(),
         ValueKind::Float(number) => format!("{number:?}"),
-        ValueKind::Timestamp => "timestamp".into(),
+        ValueKind::Timestamp(_) => "timestamp".into(),
         ValueKind::Array(items) => {
             format!("[{}]", items.iter().map(show).collect::<Vec<_>>().join(" "))
         }

@@ -10,6 +10,7 @@ use serde::Serialize;
 use super::{ConnRow, ConnzOptions};
 use crate::config::Account;
 use crate::monitor::format::{format_rtt, uptime};
+use crate::monitor::proxy::ProxyInfo;
 use crate::monitor::traffic::ConnectionTraffic;
 use crate::protocol::json::is_default;
 use crate::router::{ConnectionReport, Principal, SubDetail};
@@ -46,6 +47,8 @@ pub(super) struct ConnInfo {
     tls: Option<TlsInfo>,
     #[serde(flatten)]
     auth: Option<AuthInfo>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    proxy: Option<ProxyInfo>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     subscriptions_list: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -80,6 +83,7 @@ impl ConnInfo {
             version: report.version().into(),
             tls: report.tls().map(|session| TlsInfo::new(session, options.auth)),
             auth: options.auth.then(|| AuthInfo::new(&report)),
+            proxy: ProxyInfo::of(&report),
             subscriptions_list: subjects,
             subscriptions_list_detail: details,
         }

@@ -92,9 +92,10 @@ impl Outbound {
         let eviction = Some(Eviction { limit: total.limit(), pending });
         let mut can_send_error = false;
         if self.close.is_none() {
-            // The -ERR has to wait for the entry that is partly written and for the transport's
+            // The -ERR has to wait for the entries that are partly written and for the transport's
             // buffers, which is worth their memory only if they are a small part of the backlog.
-            let kept = self.waiting.started().map_or(0, Frames::len) + self.share.transport_bytes;
+            let begun = self.waiting.queue.iter().take(self.waiting.begun_entries());
+            let kept = begun.map(Frames::len).sum::<usize>() + self.share.transport_bytes;
             can_send_error = !self.writing && kept <= pending / 4;
             self.end_with_error(reason);
             self.dropped_frames = Some(Box::new(DroppedFrames { frames: Vec::new(), eviction }));

@@ -6,9 +6,10 @@ use core::mem;
 use core::time::Duration;
 
 use self::backlog::TotalShare;
+use super::compressor::Compressor;
 use super::frames::Frames;
 use super::{Batch, BufferPool, DroppedFrames, Signals, Write};
-use crate::config::Options;
+use crate::config::{Options, WriteTimeout};
 use crate::protocol::ServerOp;
 use crate::types::{CloseReason, Time};
 
@@ -51,6 +52,7 @@ pub struct Outbound {
     max_pending: usize,
     congestion_threshold: usize,
     write_deadline: Duration,
+    write_timeout: WriteTimeout,
     share: TotalShare,
 }
 
@@ -64,12 +66,16 @@ struct BlockedWrite {
     started: Time,
     /// When the socket blocked, or the previous `started`. No pending byte is much older.
     behind_since: Time,
+    /// Whether `due` has been moved by [`WriteTimeout::Retry`].
+    is_retried: bool,
+    /// Whether the socket has taken no byte since then.
+    is_stalled: bool,
 }
 
 /// How a write ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum WriteOutcome {
-    /// All bytes were written.
+    /// The socket has taken all bytes that [`Write::prepare`] offered.
     Flushed,
     /// The socket would block.
     Blocked,
@@ -93,6 +99,7 @@ impl Outbound {
             max_pending: options.max_pending,
             congestion_threshold: options.max_pending - options.max_pending / 4,
             write_deadline: options.write_deadline,
+            write_timeout: options.write_timeout.unwrap_or(WriteTimeout::Close),
             share: TotalShare::default(),
         }
     }
@@ -111,25 +118,31 @@ impl Outbound {
     /// queue.
     pub fn set_limits(&mut self, options: &Options) {
         if !self.is_internal {
-            let Self { max_pending, congestion_threshold, write_deadline, .. } = Self::new(options);
+            let Self { max_pending, congestion_threshold, write_deadline, write_timeout, .. } =
+                Self::new(options);
             (self.max_pending, self.congestion_threshold) = (max_pending, congestion_threshold);
-            self.write_deadline = write_deadline;
+            self.set_write_deadline(write_deadline, write_timeout);
         }
     }
 
-    /// Replaces the `write_deadline` of the options, until the next
+    /// Replaces the `write_deadline` and `write_timeout` of the options, until the next
     /// [`set_limits`](Self::set_limits).
-    pub fn set_write_deadline(&mut self, deadline: Duration) {
-        self.write_deadline = deadline;
+    pub fn set_write_deadline(&mut self, deadline: Duration, timeout: WriteTimeout) {
+        (self.write_deadline, self.write_timeout) = (deadline, timeout);
     }
 
     /// Queues a batch, unless the connection is closing. A batch that exceeds `max_pending` closes
     /// the connection as a slow consumer.
     pub fn push(&mut self, mut batch: Batch, pool: &mut BufferPool) {
-        if self.close.is_some() {
+        let len = batch.frames.len();
+        if self.close.is_some() || (batch.is_droppable && self.drops(len)) {
             return pool.put(batch.frames.bytes);
         }
-        let len = batch.frames.len();
+        if let Some((encoding, start)) = batch.encoding {
+            // During a write this is a new compressor, which `finish_write` merges.
+            let new = || Box::new(Compressor::new(encoding, self.pending + start as usize));
+            self.waiting.compressor.get_or_insert_with(new).encoding = encoding;
+        }
         if batch.opens_link {
             self.exempt = self.pending + len;
         }
@@ -156,6 +169,13 @@ impl Outbound {
         }
         self.pending += len;
         self.adjust_total(added, removed);
+    }
+
+    /// Whether `no_fast_producer_stall` drops `len` further bytes of messages.
+    fn drops(&self, len: usize) -> bool {
+        let counted = self.pending.saturating_sub(self.exempt);
+        !self.is_internal
+            && (counted > self.congestion_threshold || counted + len > self.max_pending)
     }
 
     /// Adds signals for the queue's owner, whom the driver must then wake.
@@ -189,6 +209,8 @@ impl Outbound {
     /// Ends a write, and puts its unwritten bytes back at the front of the queue.
     pub fn finish_write(&mut self, mut write: Write, outcome: WriteOutcome, now: Time) {
         let written = mem::take(&mut write.written);
+        let has_progress = mem::take(&mut write.has_progress);
+        let has_rest = !write.is_empty();
         self.writing = false;
         self.pending -= written;
         self.exempt = self.exempt.saturating_sub(written);
@@ -197,24 +219,38 @@ impl Outbound {
         }
         self.recount(&mut write, outcome);
         write.queue.append(&mut self.waiting.queue);
+        if let Some(mut pushed) = self.waiting.compressor.take() {
+            pushed.verbatim = pushed.verbatim.saturating_sub(written);
+            let encoding = pushed.encoding;
+            write.compressor.get_or_insert(pushed).encoding = encoding;
+        }
+        write.compressor.iter_mut().for_each(|compressor| compressor.spent = 0);
         self.waiting = write;
         if self.share.is_evicted_in_write {
             return self.abort(CloseReason::SlowConsumerPendingBytes);
         }
         self.blocked_write = match (outcome, self.blocked_write) {
-            (WriteOutcome::Flushed, _) => None,
             (WriteOutcome::Failed, _) => return self.abort(CloseReason::WriteError),
-            (WriteOutcome::Blocked, Some(blocked_write)) if written == 0 => Some(blocked_write),
-            (WriteOutcome::Blocked, Some(blocked_write)) if written < blocked_write.remaining => {
+            (WriteOutcome::Flushed, _) if !has_rest => None,
+            (_, Some(blocked_write)) if written == 0 && !has_progress => Some(blocked_write),
+            (_, Some(blocked_write)) if written < blocked_write.remaining || written == 0 => {
                 let remaining = blocked_write.remaining - written;
-                Some(BlockedWrite { remaining, last_progress: now, ..blocked_write })
+                Some(BlockedWrite {
+                    remaining,
+                    last_progress: now,
+                    is_stalled: false,
+                    ..blocked_write
+                })
             }
+            (WriteOutcome::Flushed, _) => None,
             (WriteOutcome::Blocked, previous) => Some(BlockedWrite {
                 remaining: self.pending,
                 due: now + self.write_deadline,
                 last_progress: now,
                 started: now,
                 behind_since: previous.map_or(now, |previous| previous.started),
+                is_retried: false,
+                is_stalled: false,
             }),
         };
     }
@@ -228,12 +264,27 @@ impl Outbound {
         })
     }
 
-    /// Closes the connection if it has missed its write deadline.
+    /// Whether to try a write before [`handle_timeout`](Self::handle_timeout). A socket is reported
+    /// as writable only once much of its buffer is free, which hides the progress of a slow reader.
+    pub fn wants_write_before_timeout(&self, now: Time) -> bool {
+        self.blocked_write.is_some_and(|it| it.is_stalled && it.due <= now)
+    }
+
+    /// Applies `write_timeout` if the connection has missed its write deadline. Afterwards the queue
+    /// may have signals.
     pub fn handle_timeout(&mut self, now: Time) {
         if self.poll_timeout().is_none_or(|due| now < due) {
             return;
         }
         match (self.close, &mut self.blocked_write) {
+            (None, Some(blocked_write))
+                if self.write_timeout == WriteTimeout::Retry && !blocked_write.is_stalled =>
+            {
+                (blocked_write.due, blocked_write.is_stalled) = (now + self.write_deadline, true);
+                if !mem::replace(&mut blocked_write.is_retried, true) {
+                    self.signals |= Signals::WRITE_RETRIED;
+                }
+            }
             (None, Some(blocked_write)) => {
                 // Allow a short time to write the -ERR.
                 blocked_write.due = now + CLOSE_WRITE_TIMEOUT.min(self.write_deadline);
@@ -295,8 +346,7 @@ impl Outbound {
     /// Closes the queue. Returns the frames whose writing has not started, and queues an -ERR in
     /// their place.
     fn end_with_error(&mut self, reason: CloseReason) -> VecDeque<Frames> {
-        let started = usize::from(self.waiting.offset > 0);
-        let dropped = self.waiting.queue.split_off(started);
+        let dropped = self.waiting.queue.split_off(self.waiting.begun_entries());
         self.waiting.queue.shrink_to_fit();
         self.pending -= dropped.iter().map(Frames::len).sum::<usize>();
         let removed = dropped.iter().filter(|_| self.waiting.is_counted).map(Frames::uncount).sum();

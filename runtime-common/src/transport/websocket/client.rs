@@ -1,16 +1,19 @@
 //! The client side of the WebSocket upgrade, for outgoing leaf node connections.
 
 use std::io;
+use std::sync::Arc;
 
 use data_encoding::BASE64;
 use httparse::{EMPTY_HEADER, Status};
 
 use super::Framing;
 use super::extension::{DEFLATE, is_valid_response};
+use super::s2::S2Socket;
 use super::socket::FramedSocket;
 use super::upgrade::{MAX_HEAD, MAX_HEADERS, accept_key};
 use crate::runtime::Socket;
 use crate::transport::peekable::{PeekableSocket, write_all};
+use crate::transport::s2_switch::S2Switch;
 
 /// The parameters of an upgrade request.
 #[derive(Clone, Copy)]
@@ -24,11 +27,13 @@ pub(crate) struct Request<'a> {
     pub(crate) max_inflated: usize,
 }
 
-/// Upgrades the connection on `socket`. The caller applies the timeout.
+/// Upgrades the connection on `socket`. Also returns whether its messages are compressed. The
+/// caller applies the timeout.
 pub(crate) async fn connect(
     socket: Box<dyn Socket>,
     request: Request<'_>,
-) -> io::Result<Box<dyn Socket>> {
+    s2: Arc<S2Switch>,
+) -> io::Result<(Box<dyn Socket>, bool)> {
     let Request { host, path, compression, no_masking, .. } = request;
     let key = BASE64.encode(&super::random::<16>()?);
     let offer = if compression {
@@ -46,7 +51,8 @@ pub(crate) async fn connect(
     let response = peekable.peek(|input| read_response(input, &key, request).transpose()).await?;
     let (len, framing) = response.map_err(io::Error::other)?;
     peekable.skip(len).await?;
-    Ok(Box::new(FramedSocket::new(Box::new(peekable), framing)))
+    let inner = Box::new(S2Socket::new(Box::new(peekable), s2));
+    Ok((Box::new(FramedSocket::new(inner, framing)), framing.compression))
 }
 
 /// Returns the response's length and the negotiated framing, or `None` if the response is

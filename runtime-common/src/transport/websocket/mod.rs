@@ -7,6 +7,7 @@ mod deflate;
 mod encoder;
 mod extension;
 mod frame;
+mod s2;
 mod socket;
 #[cfg(test)]
 mod tests;
@@ -20,9 +21,11 @@ use nats_core::Level;
 use nats_core::config::WebSocket;
 use nats_core::parts::{LinkKind, Transport};
 
+use self::s2::S2Socket;
 use self::socket::FramedSocket;
 use self::upgrade::Upgrade;
 use super::peekable::{PeekableSocket, write_all};
+use super::s2_switch::S2Switch;
 use super::{ClientAuth, log_level, with_timeout};
 use crate::runtime::{Listener, Socket};
 use crate::shared::Shared;
@@ -35,7 +38,8 @@ pub(crate) const LEAF_PATH: &str = "/leafnode";
 struct UpgradedConnection {
     socket: Box<dyn Socket>,
     transport: Transport,
-    is_leaf: bool,
+    /// Set for a leaf connection.
+    s2: Option<Arc<S2Switch>>,
 }
 
 /// The framing options negotiated in the upgrade.
@@ -71,12 +75,19 @@ fn options(shared: &Shared) -> WebSocket {
 async fn serve(shared: Arc<Shared>, socket: Box<dyn Socket>, address: SocketAddr) {
     let options = options(&shared);
     match with_timeout(&shared, options.handshake_timeout, open(&shared, socket, &options)).await {
-        Ok(UpgradedConnection { socket, transport, is_leaf: false }) => {
+        Ok(UpgradedConnection { socket, transport, s2: None }) => {
             connection::serve(&shared, socket, Some(address), transport)
         }
-        Ok(UpgradedConnection { socket, transport, is_leaf: true }) => {
+        Ok(UpgradedConnection { socket, transport, s2: s2 @ Some(_) }) => {
             let negotiated = |_, _| async { Ok(transport) };
-            connection::serve_link(&shared, (socket, address), LinkKind::Leaf, None, negotiated);
+            connection::serve_link(
+                &shared,
+                (socket, address),
+                LinkKind::Leaf,
+                None,
+                s2,
+                negotiated,
+            );
         }
         Err(error) if log_level(&error, Level::Error) == Level::Error => {
             log::error!(target: &shared.log_target, "{address} - websocket handshake error: {error}");
@@ -127,11 +138,20 @@ async fn accept(
         .peek(|input| upgrade::handle_request(input, options, max_inflated, accepts_leaf_nodes))
         .await?
     {
-        Ok(Upgrade { request_len, response, framing, transport, is_leaf }) => {
+        Ok(Upgrade { request_len, response, framing, mut transport, is_leaf }) => {
+            transport.is_compressed = framing.compression;
             peekable.skip(request_len).await?;
             write_all(peekable, response.as_bytes()).await?;
-            let socket = Box::new(FramedSocket::new(Box::new(peekable.clone()), framing));
-            Ok(UpgradedConnection { socket, transport, is_leaf })
+            let s2 = is_leaf.then(Arc::<S2Switch>::default);
+            let inner: Box<dyn Socket> = match &s2 {
+                Some(switch) => Box::new(S2Socket::new(Box::new(peekable.clone()), switch.clone())),
+                None => Box::new(peekable.clone()),
+            };
+            Ok(UpgradedConnection {
+                socket: Box::new(FramedSocket::new(inner, framing)),
+                transport,
+                s2,
+            })
         }
         Err(error) => {
             write_all(peekable, error.response().as_bytes()).await?;

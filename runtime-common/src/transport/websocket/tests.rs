@@ -96,10 +96,10 @@ fn client_and_server_exchange_data() {
             max_inflated: 1 << 20,
         };
         let (client, server) = block_on(zip(
-            client::connect(Box::new(client_end), request),
+            client::connect(Box::new(client_end), request, Default::default()),
             accept(&PeekableSocket::new(Box::new(server_end)), &options, 1 << 20, true),
         ));
-        let (client, server) = (client.unwrap(), server.unwrap().socket);
+        let (client, server) = (client.unwrap().0, server.unwrap().socket);
         assert_transfers_bytes(&*client, &*server);
     }
 }
@@ -116,7 +116,7 @@ fn client_reports_a_rejected_upgrade() {
     };
     let options = WebSocket::default();
     let (client, _) = block_on(zip(
-        client::connect(Box::new(client_end), request),
+        client::connect(Box::new(client_end), request, Default::default()),
         accept(&PeekableSocket::new(Box::new(server_end)), &options, 1, true),
     ));
     assert_eq!(client.err().unwrap().to_string(), "the upgrade was answered with status 404");

@@ -88,7 +88,7 @@ impl<S: Read + Write> CalloutService<S> {
         request
     }
 
-    fn grant(&mut self, claims: Value) -> Request {
+    pub(crate) fn grant(&mut self, claims: Value) -> Request {
         self.grant_signed_by(&self.issuer.clone(), claims)
     }
 }

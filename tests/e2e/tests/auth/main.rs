@@ -9,6 +9,7 @@ mod jwt_users;
 mod many_importers;
 mod observability;
 mod operator;
+mod proxies;
 mod reload;
 mod resolver;
 mod url_resolver;
@@ -32,11 +33,13 @@ const OTHER_HASH: &str = "$2b$04$zyxwvutsrqponmlkjihgfeoEG75ieRiMxivbt62jo80oWmR
 struct Login {
     fields: Value,
     key: Option<KeyPair>,
+    /// The key of a proxy, which signs the nonce too.
+    proxy: Option<KeyPair>,
 }
 
 impl Login {
     fn new(fields: Value) -> Self {
-        Self { fields, key: None }
+        Self { fields, key: None, proxy: None }
     }
 
     fn password(user: &str, password: &str) -> Self {
@@ -51,14 +54,19 @@ impl Login {
         Self { key: Some(key.clone()), ..self }
     }
 
+    fn through(&self, proxy: &KeyPair) -> Self {
+        Self { proxy: Some(proxy.clone()), ..self.clone() }
+    }
+
     /// The CONNECT line, with a signature of the nonce in `info` if there is a key.
     fn connect_line(&self, info: &Value) -> String {
         let mut fields = self.fields.clone();
         fields["verbose"] = false.into();
         fields["headers"] = true.into();
-        if let Some(key) = &self.key {
+        for (field, key) in [("sig", &self.key), ("proxy_sig", &self.proxy)] {
+            let Some(key) = key else { continue };
             let nonce = info["nonce"].as_str().expect("INFO has a nonce");
-            fields["sig"] = BASE64URL_NOPAD.encode(&key.sign(nonce.as_bytes()).unwrap()).into();
+            fields[field] = BASE64URL_NOPAD.encode(&key.sign(nonce.as_bytes()).unwrap()).into();
         }
         format!("CONNECT {fields}\r\n")
     }

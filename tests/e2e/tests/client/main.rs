@@ -10,6 +10,7 @@ mod msg_trace;
 mod panics;
 mod pending_total;
 mod process;
+mod write_timeout;
 
 use std::io::{Read, Write};
 

@@ -1,13 +1,16 @@
 //! Leaf nodes, with natsd or the Go server at either end.
 
 mod auth;
+mod compression;
 mod doc_examples;
 mod generated;
+mod http_proxy;
 mod imports;
 mod jetstream;
 mod monitoring;
 mod observability;
 mod protocol;
+mod relay;
 mod topology;
 mod traffic;
 mod transports;

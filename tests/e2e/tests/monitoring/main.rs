@@ -1,5 +1,6 @@
 //! The monitoring port: its endpoints, limits and dashboard.
 
+mod config;
 mod connz;
 mod dashboard;
 mod differential;
