@@ -72,6 +72,9 @@ pub struct JetStream {
     /// account. With `None`, an ack subject uses v2 only if another server's consumer would
     /// otherwise process the ack too.
     pub ack_subjects_v2: Option<bool>,
+    /// Whether the reply subjects of a mirror's or source's requests name the account, the origin
+    /// and the consumer, so that a permission can be limited to them.
+    pub(crate) api_replies_v2: bool,
     /// The bytes that may wait for a stream before it refuses publishes from other servers. The
     /// default is 64 MiB.
     pub(crate) max_buffered_size: Option<u64>,
@@ -108,6 +111,7 @@ impl Default for JetStream {
             max_batches_per_stream: None,
             batch_timeout: None,
             ack_subjects_v2: None,
+            api_replies_v2: false,
             max_buffered_size: None,
             max_buffered_messages: None,
             max_ha_assets: None,

@@ -202,6 +202,7 @@ const SETTINGS: &[Setting] = &[
     reloadable!("jetstream.clustered", jetstream.clustered),
     reloadable!("jetstream.unique_tag", jetstream.unique_tag),
     reloadable_unlogged!("feature_flags", go_feature_flags),
+    reloadable!("feature_flags.js_api_reply_v2", jetstream.api_replies_v2),
     reloadable!("feature_flags.js_ack_fc_v2", jetstream.ack_subjects_v2),
     reloadable!("jetstream.max_memory_store", jetstream.max_memory),
     reloadable!("jetstream.max_file_store", jetstream.max_storage),

@@ -16,6 +16,10 @@ pub(super) const KEYS: &[Key<Options>] =
                     options.jetstream.ack_subjects_v2 = Some(is_on);
                     continue;
                 }
+                "js_api_reply_v2" => {
+                    options.jetstream.api_replies_v2 = is_on;
+                    continue;
+                }
                 "js_raft_delete_range" => &mut flags.raft_delete_range,
                 "js_snapshot_sources" => &mut flags.snapshot_sources,
                 // Releases of `nats-server` add and retire flags, so one file has to suit several.

@@ -7,6 +7,7 @@ use crate::fixture::{Fixture, payloads};
 
 on_every_server!(
     mirror_and_source_work_across_accounts,
+    api_reply_v2_names_the_account_the_origin_and_the_consumer,
     mirror_and_source_work_between_leaf_and_hub
 );
 
@@ -30,6 +31,23 @@ const ACCOUNTS: &str = r#"
       }
     }
 "#;
+
+fn api_reply_v2_names_the_account_the_origin_and_the_consumer(target: Target) {
+    let config = "jetstream { store_dir: data }, feature_flags { js_api_reply_v2: true }";
+    let js = &mut Fixture::with_config(target, config);
+    let mut origin = js.server.client();
+    origin.subscribe("far.API.> 1");
+    js.create("M", json!({"mirror": {"name": "O", "external": {"api": "far.API"}}}));
+    let request = origin.message();
+    let consumer = request.json()["config"]["name"].as_str().unwrap().to_owned();
+    let reply = request.reply.unwrap();
+    assert_eq!(reply.rsplit_once('.').unwrap().0, format!("$JSC.R.API.szMpdrwD.O.{consumer}"));
+
+    js.create_with_subjects("S", json!({}));
+    js.fill(&["s.1"]);
+    js.create("L", json!({"mirror": {"name": "S"}}));
+    js.wait_for_messages("L", 1);
+}
 
 fn mirror_and_source_work_across_accounts(target: Target) {
     let js = &mut Fixture::with_config(target, ACCOUNTS);

@@ -37,6 +37,7 @@ fn feature_flags_are_shown_and_unknown_ones_logged(target: Target) {
     assert!(server.wait_for_log("from_the_future").contains("Unsupported"));
     assert_eq!(
         server.get("/varz").json()["feature_flags"],
-        json!({"js_ack_fc_v2": true, "js_raft_delete_range": false, "js_snapshot_sources": true})
+        json!({"js_ack_fc_v2": true, "js_api_reply_v2": false,
+               "js_raft_delete_range": true, "js_snapshot_sources": true})
     );
 }

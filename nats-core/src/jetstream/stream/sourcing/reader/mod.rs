@@ -12,6 +12,7 @@ use super::saved_position::SavedPosition;
 use super::wire::{DeliveryMetadata, SequencePair};
 use crate::jetstream::api::{ApiError, ApiResult, Nanos, SourceInfo, StreamSource, transform};
 use crate::jetstream::context::Context;
+use crate::jetstream::hash::short_hash;
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::keys::{StreamKey, SubscriptionTag};
 use crate::protocol::Message;
@@ -121,10 +122,19 @@ impl SourceReader {
         if self.source.consumer.is_none() {
             let name = self.assigned_name.as_ref().unwrap_or(&self.consumer);
             let subject = format!("CONSUMER.DELETE.{}.{name}", self.source.name);
-            let (subject, inbox) = (self.source.api_subject(&subject), inbox("$JSC.R", cx));
+            let (subject, inbox) = (self.source.api_subject(&subject), self.api_inbox(name, cx));
             let request = Message::new(subject.as_bytes(), b"").with_reply(inbox.as_bytes());
             cx.output.queue().publish(self.owner.account, request);
         }
+    }
+
+    /// A reply subject for a request about `consumer` on the origin.
+    fn api_inbox(&self, consumer: &str, cx: &mut Context) -> String {
+        if !cx.settings.api_replies_v2 {
+            return inbox("$JSC.R", cx);
+        }
+        let account = short_hash(&cx.accounts[self.owner.account].name);
+        inbox(&format!("$JSC.R.API.{account}.{}.{consumer}", self.source.name), cx)
     }
 
     /// The number in the tag of the reader's subscription, if it has one.

@@ -42,10 +42,10 @@ impl SourceReader {
     /// consumer.
     pub(super) fn request_consumer(&mut self, copied: u64, cx: &mut Context) {
         let origin = &self.source.name;
-        let (subject, body, deliver) = match &self.source.consumer {
+        let (subject, body, deliver, inbox) = match &self.source.consumer {
             Some(own) => {
                 let subject = format!("CONSUMER.RESET.{origin}.{}", own.name);
-                (subject, Vec::new(), own.deliver_subject.clone())
+                (subject, Vec::new(), own.deliver_subject.clone(), self.api_inbox(&own.name, cx))
             }
             None => {
                 let config = self.consumer_config(copied, cx);
@@ -55,11 +55,17 @@ impl SourceReader {
                     "" => format!("CONSUMER.CREATE.{origin}"),
                     filter => format!("CONSUMER.CREATE.{origin}.{}.{filter}", config.name),
                 };
-                let deliver = config.deliver_subject.clone();
-                (subject, json::to_vec(&CreateRequest { stream_name: origin, config }), deliver)
+                let (deliver, inbox) =
+                    (config.deliver_subject.clone(), self.api_inbox(&config.name, cx));
+                (
+                    subject,
+                    json::to_vec(&CreateRequest { stream_name: origin, config }),
+                    deliver,
+                    inbox,
+                )
             }
         };
-        let (subject, inbox) = (self.source.api_subject(&subject), inbox("$JSC.R", cx));
+        let subject = self.source.api_subject(&subject);
         self.subscribe(&inbox, cx);
         self.state = State::Requesting(deliver);
         self.deadline = cx.now + self.backoff(INITIAL_TIMEOUT, MAX_TIMEOUT);
