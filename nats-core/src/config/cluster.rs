@@ -94,7 +94,7 @@ impl Cluster {
         )?;
         self.routes.iter().try_for_each(check_route_url)?;
         self.advertise.iter().try_for_each(|address| advertise::check(address))?;
-        self.tls.iter().try_for_each(Tls::check_for_listener)?;
+        self.tls.iter().filter(|_| self.port.is_some()).try_for_each(Tls::check_for_listener)?;
         self.permissions.iter().try_for_each(check_permissions)?;
         let spans = [self.auth_timeout, self.ping_interval, self.write_deadline];
         require(!spans.contains(&Some(Duration::ZERO)), "a duration cannot be zero")?;

@@ -251,7 +251,7 @@ impl Leafnodes {
     }
 
     fn check(&self) -> Result<(), String> {
-        self.tls.iter().try_for_each(Tls::check_for_listener)?;
+        self.tls.iter().filter(|_| self.port.is_some()).try_for_each(Tls::check_for_listener)?;
         self.advertise.as_deref().map_or(Ok(()), advertise::check)?;
         self.min_version.as_deref().map_or(Ok(()), check_min_version)?;
         self.compression.check()?;

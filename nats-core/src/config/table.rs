@@ -6,7 +6,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::error::is_secret_key;
-use super::value::{Entry, Value};
+use super::value::{Entry, Value, ValueKind};
 use super::{ConfigError, Warning};
 
 /// Stores a value in `T`. The table adds the key's name to its errors and warnings.
@@ -61,7 +61,7 @@ impl<T> Table<T> {
                     warnings.extend(raised.into_iter().map(|warning| warning.within(name)));
                 }
                 None if entry.is_variable => {}
-                None => return Err(self.unknown(entry, entries)),
+                None => return Err(entry.position.error(self.describe_unknown(entry, entries))),
             }
         }
         Ok(())
@@ -77,26 +77,45 @@ impl<T> Table<T> {
         self.apply(&mut start, block, warnings).map(|()| start)
     }
 
+    /// Like [`read`](Self::read), for a block in which `nats-server` skips unknown keys. Here they
+    /// give a warning.
+    pub(super) fn read_known(
+        &self,
+        start: T,
+        block: &Value,
+        warnings: &mut Vec<Warning>,
+    ) -> Result<T, ConfigError> {
+        let entries = block.entries()?;
+        let is_known = |entry: &&Entry| {
+            entry.is_variable || self.rows().any(|(name, _)| name.eq_ignore_ascii_case(&entry.key))
+        };
+        for entry in entries.iter().filter(|entry| !is_known(entry)) {
+            warnings.push(entry.position.warning(self.describe_unknown(entry, entries)));
+        }
+        let kind = ValueKind::Block(entries.iter().filter(is_known).cloned().collect());
+        self.read(start, &Value { kind, position: block.position.clone() }, warnings)
+    }
+
     /// Every name and alias, with its setter.
     pub(super) fn rows(&self) -> impl Iterator<Item = (&'static str, Setter<T>)> {
         let keys = self.0.iter().copied().flatten();
         keys.flat_map(|key| key.names.iter().map(|name| (*name, key.set)))
     }
 
-    fn unknown(&self, entry: &Entry, siblings: &[Entry]) -> ConfigError {
+    fn describe_unknown(&self, entry: &Entry, siblings: &[Entry]) -> String {
         let follows_secret = siblings.iter().any(|other| {
             other.position.line == entry.position.line
                 && other.position.column < entry.position.column
                 && is_secret_key(&other.key)
         });
         let shown: String = entry.key.chars().take(MAX_KEY_CHARS).collect();
-        entry.position.error(match self.nearest(&shown) {
+        match self.nearest(&shown) {
             Some(name) => format!("unknown field {shown:?}; did you mean {name:?}?"),
             None if follows_secret => {
                 "unknown field; if it is part of the value before it, put that in quotes".into()
             }
             None => format!("unknown field {shown:?}"),
-        })
+        }
     }
 
     /// The name closest to `key`, unless over a third of `key` would have to change.

@@ -158,6 +158,11 @@ impl Value {
         }
     }
 
+    /// A size, where zero or less turns the limit off.
+    pub(super) fn positive(&self) -> Result<Option<usize>, ConfigError> {
+        if self.integer()? <= 0 { Ok(None) } else { self.size().map(Some) }
+    }
+
     /// A timeout: a duration such as `"2s"`, or a number of seconds.
     pub(super) fn seconds(&self) -> Result<Duration, ConfigError> {
         let parsed = match &self.kind {

@@ -97,15 +97,16 @@ impl Acceptors {
                 .map_err(|cause| StartError::Transport { key: "resolver_tls", cause })?;
         }
         let websocket = options.websocket.as_ref().and_then(|websocket| websocket.tls.as_ref());
+        let leaf = options.leafnodes.tls.as_ref().filter(|_| options.leafnodes.port.is_some());
         // A route has access to every account, so its certificate is verified even without
         // `verify`.
-        let mut route = options.cluster.tls.clone();
+        let mut route = options.cluster.tls.clone().filter(|_| options.cluster.port.is_some());
         route.iter_mut().for_each(|tls| tls.verify = true);
         Ok(Self {
             client: load("tls", None, options.tls.as_ref())?,
             websocket: load("websocket.tls", None, websocket)?,
             route: load("cluster.tls", Some(LinkKind::Route), route.as_ref())?,
-            leaf: load("leafnodes.tls", Some(LinkKind::Leaf), options.leafnodes.tls.as_ref())?,
+            leaf: load("leafnodes.tls", Some(LinkKind::Leaf), leaf)?,
         })
     }
 

@@ -103,11 +103,22 @@ impl Flags {
         let loaded = self.config.as_deref().map(nats_runtime_common::load_config).transpose()?;
         let (mut options, warnings) =
             loaded.map(|loaded| (loaded.options, loaded.warnings)).unwrap_or_default();
+        let routes_in_file = options.cluster.routes.clone();
         self.overrides.iter().for_each(|change| change(&mut options));
+        // One file may serve with and without `--cluster`. A `--routes` flag with no port is an error.
+        let cluster = &mut options.cluster;
+        let has_idle_routes = cluster.port.is_none()
+            && !routes_in_file.is_empty()
+            && cluster.routes == routes_in_file;
+        let idle_routes = has_idle_routes.then(|| {
+            cluster.routes.clear();
+            "cluster.routes: has no effect without a cluster port, so this server is standalone"
+                .into()
+        });
         options.tls.take_if(|_| self.without_tls);
         options.validate()?;
         let warnings = warnings.iter().map(ToString::to_string).chain(self.warnings.clone());
-        Ok((options, warnings.collect()))
+        Ok((options, warnings.chain(idle_routes).collect()))
     }
 
     fn apply(

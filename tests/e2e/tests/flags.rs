@@ -12,6 +12,7 @@ on_every_server!(
     client_advertise_sets_info_host_and_port,
     pid_and_ports_files_are_written,
     config_check_accepts_valid_file_and_rejects_invalid_one,
+    settings_with_no_effect_do_not_prevent_a_start,
     signal_flag_accepts_pid_or_pid_file,
     max_sub_tokens_rejects_longer_subscription,
     gomemlimit_bounds_the_default_memory_store,
@@ -95,6 +96,29 @@ fn gomemlimit_bounds_the_default_memory_store(target: Target) {
     let launch = target.config("http: '127.0.0.1:-1', jetstream { store_dir: data }");
     let server = launch.env("GOMEMLIMIT", "400MiB").start();
     assert_eq!(server.get("/jsz").json()["config"]["max_memory"], 300 << 20);
+}
+
+fn settings_with_no_effect_do_not_prevent_a_start(target: Target) {
+    let operator = natsd_e2e::jwt::Operator::new();
+    let import = "{ service { account: A, subject: a }, prefix: p }";
+    for (config, warning) in [
+        ("log_max_num: -100, log_size_limit: -2, max_traced_msg_len: -5".into(), None),
+        ("leafnodes { tls { verify: true } }, cluster { tls { verify: true } }".into(), None),
+        ("jetstream { enabled: false, max_mem: '' }".into(), None),
+        ("cluster { routes: ['nats://127.0.0.1:1'] }".into(), Some("without a cluster port")),
+        (
+            format!(
+                "accounts {{ A {{ exports: [{{ service: a }}] }}, B {{ imports: [{import}] }} }}"
+            ),
+            Some("prefix: has no effect on a service"),
+        ),
+        (operator.config("{ type: mem, limt: 1 }", &[]), Some("did you mean \"limit\"?")),
+    ] {
+        let server = target.config(config).start();
+        if let Some(warning) = warning.filter(|_| target != Target::Reference) {
+            assert!(server.wait_for_log(warning).contains("[WRN]"));
+        }
+    }
 }
 
 fn signal_flag_accepts_pid_or_pid_file(target: Target) {

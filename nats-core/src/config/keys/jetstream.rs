@@ -235,6 +235,9 @@ fn bytes(value: &Value) -> Result<Option<u64>, ConfigError> {
     let ValueKind::String(text) = &value.kind else {
         return Ok(value.integer()?.try_into().ok());
     };
+    if text.is_empty() {
+        return Ok(Some(0));
+    }
     let scaled = |(suffix, shift)| {
         text.strip_suffix(suffix)?.parse::<u64>().ok()?.checked_mul(1_u64 << shift)
     };

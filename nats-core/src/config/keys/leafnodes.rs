@@ -51,7 +51,7 @@ pub(super) const BLOCK: Table<Leafnodes> = Table(&[&[
         Ok(())
     }),
     Key::new(&["tls"], |leafnodes, value, warnings| {
-        leafnodes.tls = Some(tls::for_listener(value, warnings)?);
+        leafnodes.tls = Some(tls::for_optional_listener(value, warnings)?);
         Ok(())
     }),
     Key::new(&["authorization"], |leafnodes, value, warnings| {
@@ -185,7 +185,7 @@ pub(super) const REMOTE: Table<LeafRemote> = Table(&[&[
     }),
     Key::new(&["jetstream_cluster_migrate", "js_cluster_migrate"], |remote, value, warnings| {
         remote.leader_migrate_delay = match value.kind {
-            ValueKind::Block(_) => Some(MIGRATE.read(Duration::ZERO, value, warnings)?),
+            ValueKind::Block(_) => Some(MIGRATE.read_known(Duration::ZERO, value, warnings)?),
             _ => value.bool()?.then_some(Duration::ZERO),
         };
         Ok(())

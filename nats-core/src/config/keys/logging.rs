@@ -25,7 +25,7 @@ pub(super) const KEYS: &[Key<Options>] = &[
         Ok(())
     }),
     Key::new(&["max_traced_msg_len"], |options, value, _| {
-        options.max_traced_msg_len = value.limit()?;
+        options.max_traced_msg_len = value.positive()?;
         Ok(())
     }),
     Key::new(&["logtime"], |options, value, _| {
@@ -47,11 +47,11 @@ pub(super) const KEYS: &[Key<Options>] = &[
         Ok(())
     }),
     Key::new(&["log_size_limit", "logfile_size_limit"], |options, value, _| {
-        options.process.log.size_limit = value.limit()?;
+        options.process.log.size_limit = value.positive()?;
         Ok(())
     }),
     Key::new(&["log_max_num", "logfile_max_num"], |options, value, _| {
-        options.process.log.max_files = value.limit()?;
+        options.process.log.max_files = value.positive()?;
         Ok(())
     }),
     Key::new(&["syslog"], |options, value, _| {

@@ -35,7 +35,7 @@ pub(super) const MSG_TRACE: Table<MsgTrace> = Table(&[&[
 pub(super) fn latency(value: &Value, warnings: &mut Vec<Warning>) -> Result<Latency, ConfigError> {
     let latency = match &value.kind {
         ValueKind::String(_) => Latency::new(value.string()?),
-        _ => LATENCY.read(Latency::new(""), value, warnings)?,
+        _ => LATENCY.read_known(Latency::new(""), value, warnings)?,
     };
     if latency.subject.is_empty() {
         return Err(value.error("Latency subject required, but missing"));

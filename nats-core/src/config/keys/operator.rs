@@ -116,7 +116,7 @@ fn resolver(value: &Value, warnings: &mut Vec<Warning>) -> Result<Resolver, Conf
         ValueKind::String(_) => {
             RawResolver { kind: Some(resolver_type(value)?), ..RawResolver::default() }
         }
-        _ => RESOLVER.read(RawResolver::default(), value, warnings)?,
+        _ => RESOLVER.read_known(RawResolver::default(), value, warnings)?,
     };
     let FullResolver { allow_delete, hard_delete, limit, interval, timeout, .. } = full;
     let has_directory_settings = full != FullResolver { interval, timeout, ..Default::default() };

@@ -60,7 +60,6 @@ const BLOCK_KEYS: &[Key<Cluster>] = &[
     }),
     Key::new(&["tls"], |cluster, value, warnings| {
         let tls = tls::BLOCK.read(Tls::default(), value, warnings)?;
-        tls.check_for_listener().map_err(|reason| value.error(reason))?;
         if tls.insecure {
             let text = "the certificates of dialled servers will not be verified";
             warnings.push(value.position.warning(text));

@@ -68,8 +68,11 @@ pub(super) const IMPORT: Table<RawImport> = Table(&[&[
         raw.import.to = value.string()?.into();
         Ok(())
     }),
-    Key::new(&["prefix"], |raw, value, _| {
-        only_for(ShareKind::Stream, raw.import.kind, value)?;
+    Key::new(&["prefix"], |raw, value, warnings| {
+        if raw.import.kind == ShareKind::Service {
+            warnings.push(value.position.warning("has no effect on a service; use `to`"));
+            return value.string().map(drop);
+        }
         if subject::has_wildcard(value.string()?.as_bytes()) {
             return Err(value.error("stream import prefix can not contain wildcard tokens"));
         }

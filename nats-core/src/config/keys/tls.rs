@@ -38,9 +38,16 @@ pub(super) const KEYS: &[Key<Options>] = &[
 
 /// Reads the `tls` block of a listener.
 pub(super) fn for_listener(block: &Value, warnings: &mut Vec<Warning>) -> Result<Tls, ConfigError> {
-    let mut tls = Tls::default();
-    BLOCK.apply(&mut tls, block, warnings)?;
-    tls.check_for_listener().map_err(|reason| block.error(reason))?;
+    let tls = for_optional_listener(block, warnings)?;
+    tls.check_for_listener().map(|()| tls).map_err(|reason| block.error(reason))
+}
+
+/// Reads the block of a listener that may have no port, and then needs no certificate.
+pub(super) fn for_optional_listener(
+    block: &Value,
+    warnings: &mut Vec<Warning>,
+) -> Result<Tls, ConfigError> {
+    let tls = BLOCK.read(Tls::default(), block, warnings)?;
     if tls.insecure {
         warnings.push(block.position.warning("insecure has no effect on a listener"));
     }
@@ -116,7 +123,7 @@ const BLOCK_KEYS: &[Key<Tls>] = &[
         Ok(())
     }),
     Key::new(&["connection_rate_limit"], |tls, value, _| {
-        tls.connection_rate_limit = value.limit()?;
+        tls.connection_rate_limit = value.positive()?;
         Ok(())
     }),
     Key::new(&["insecure"], |tls, value, _| {
