@@ -53,10 +53,10 @@ struct Series<'a> {
 }
 
 impl<'a> Series<'a> {
-    fn new(program: &'a Program, row: &Row) -> Self {
+    fn new(program: &'a Program, row: &Row, reference: Option<&'a Program>) -> Self {
         Self {
             name: program.name.clone(),
-            launcher: Launcher { program, setup: row.setup },
+            launcher: Launcher { program, setup: row.setup, reference },
             measurement: row.measurement,
             samples: Ok(Vec::new()),
         }
@@ -90,7 +90,7 @@ impl Plan {
 
     fn measure(&self, row: Row, copy_loop: &Program) -> RowResult {
         eprintln!("{}", row.name);
-        let series = |program| Series::new(program, &row);
+        let series = |program| Series::new(program, &row, self.reference.as_ref());
         let mut reference = self.reference.as_ref().map(series);
         let mut candidates: Vec<_> = self.candidates.iter().map(series).collect();
         let mut copy_baseline = (row.copy_baseline)
@@ -98,7 +98,8 @@ impl Plan {
         let mut equal_sync = row.equal_sync.filter(|_| self.equal_sync).map(|setup| {
             let program = &self.candidates[0];
             let name = format!("{}, equal sync", program.name);
-            Series { name, launcher: Launcher { program, setup }, ..series(program) }
+            let usual = series(program);
+            Series { name, launcher: Launcher { setup, ..usual.launcher }, ..usual }
         });
 
         let mut order: Vec<_> = (reference.iter_mut().chain(&mut candidates))

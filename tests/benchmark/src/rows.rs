@@ -209,6 +209,14 @@ pub(crate) fn all() -> Vec<Row> {
                 |launcher, time| jetstream::large(launcher, time, 10_000_000),
             )
         },
+        Row {
+            setup: jetstream::DEFAULT,
+            ..Section::Storage.row(
+                "First start on the Go server's 10 million messages",
+                &[],
+                |launcher, _| jetstream::import(launcher, 10_000_000),
+            )
+        },
         with_setup(Setup::PERMISSIONS, "Permissions, 1 → 1, 128 B", small),
         with_setup(Setup::PERMISSIONS, "Permissions, 1 → 1, 1–256 B over 16 subjects", mixed),
         Row { setup: Setup::ROUTE, ..throughput("Route hop, 1 → 1, 128 B", 3.0, 3.0, small) },

@@ -46,6 +46,8 @@ pub(crate) struct Program {
 pub(crate) struct Launcher<'a> {
     pub(crate) program: &'a Program,
     pub(crate) setup: Setup,
+    /// The reference server, if the benchmark runs it.
+    pub(crate) reference: Option<&'a Program>,
 }
 
 /// A running server process, killed on drop.
@@ -257,6 +259,25 @@ impl Server {
     pub(crate) fn start_again(&mut self) -> Result<()> {
         self.child = self.command.spawn()?;
         self.await_listener()
+    }
+
+    /// Like [`Self::start_again`], with `program` in place of the reference server.
+    pub(crate) fn start_again_as(&mut self, program: &Program) -> Result<()> {
+        let mut command = Command::new(&program.path);
+        command.args(self.command.get_args());
+        command.args(program.runtime.iter().flat_map(|runtime| ["--runtime", runtime]));
+        command.envs(self.command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        let log = File::create(self.directory().join("log"))?;
+        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        self.command = command;
+        self.start_again()?;
+        // natsd binds its port before it imports the store.
+        let deadline = Instant::now() + 12 * STALL_TIMEOUT;
+        while !self.log().contains("Server is ready") {
+            ensure!(Instant::now() < deadline, "the server does not become ready");
+            thread::sleep(Duration::from_millis(10));
+        }
+        Ok(())
     }
 
     /// Waits until the server uses almost no CPU. For background work whose end no reply signals.

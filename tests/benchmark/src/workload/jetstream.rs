@@ -15,6 +15,7 @@ use crate::{
     client::STALL_TIMEOUT,
     load::{Api, Inbox, pseudo_random, wait_for, write_publish},
     metric::{Metric, Sample},
+    neighbour::Skipped,
     server::{Launcher, Server},
     setup::Setup,
 };
@@ -138,6 +139,25 @@ pub(crate) fn large(launcher: Launcher, duration: Duration, length: u64) -> Resu
             sample.insert(metric, reads[&Metric::Cpu]);
         }
         Ok(sample)
+    })
+}
+
+/// The reference server stores `length` messages on 10,000 subjects, and stops. Measures the next
+/// start on its directory, and the peak memory until then.
+pub(crate) fn import(launcher: Launcher, length: u64) -> Result<Sample> {
+    let no_reference = || Skipped("it needs the reference server".into());
+    let writer = Launcher { program: launcher.reference.ok_or_else(no_reference)?, ..launcher };
+    writer.with_server_mut(|server| {
+        let mut stream = Stream::create(server, 10_000)?;
+        stream.publish(BATCH, |sent| sent == length)?;
+        server.stop()?;
+        let started = Instant::now();
+        server.start_again_as(launcher.program)?;
+        stream.inbox = Inbox::new(server.connect()?)?;
+        stream.check_length()?;
+        let (time, memory) = (started.elapsed().as_secs_f64(), server.peak_resident_bytes()?);
+        stream.read_random(Instant::now() + Duration::from_secs(1))?;
+        Ok(Sample::from([(Metric::Restart, time), (Metric::Memory, memory)]))
     })
 }
 
