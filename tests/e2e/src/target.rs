@@ -164,6 +164,17 @@ macro_rules! on_every_server {
     };
 }
 
+/// Like [`on_every_server`], with natsd only on tokio. For tests that are slow.
+#[macro_export]
+macro_rules! on_both_servers {
+    ($($name:ident),+ $(,)?) => {
+        $(mod $name {
+            $crate::target_tests!($name: tokio Tokio,
+                #[ignore = "needs nats-server"] reference Reference);
+        })+
+    };
+}
+
 #[doc(hidden)]
 #[macro_export]
 macro_rules! target_tests {

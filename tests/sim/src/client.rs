@@ -156,6 +156,18 @@ impl Client {
         }
     }
 
+    /// The next message, which is logged under `label`. `None` once the connection has closed.
+    pub(crate) async fn logged_message(&mut self, label: &str) -> Option<Message> {
+        let message = match self.response().await? {
+            Frame::Message(message) => message,
+            other => panic!("the server sent {other:?}"),
+        };
+        let Message { subject, reply, headers, payload, .. } = &message;
+        let (reply, payload) = (reply.as_deref().unwrap_or_default(), preview(payload));
+        log::debug!("{label} gets {subject} {reply} {headers:?} {payload}");
+        Some(message)
+    }
+
     /// The next frame other than INFO or PING. Replies to PINGs, and panics on a timeout.
     pub async fn response(&mut self) -> Option<Frame> {
         let sim = self.sim.clone();
@@ -218,4 +230,10 @@ impl Frame {
             other => panic!("a client was sent {other:?}"),
         }
     }
+}
+
+/// The start of a payload, for a log line or a failure. JSON is shown whole.
+pub(crate) fn preview(payload: &[u8]) -> String {
+    let shown = if payload.starts_with(b"{") { payload.len() } else { payload.len().min(9) };
+    format!("{} ({} bytes)", String::from_utf8_lossy(&payload[..shown]), payload.len())
 }

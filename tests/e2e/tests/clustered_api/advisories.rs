@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use natsd_e2e::{Api, Client, JetStreamCluster, Target, WAIT_TIMEOUT};
+use natsd_e2e::{Api, Client, JetStreamCluster, Target, WAIT_TIMEOUT, on_both_servers};
 use serde_json::{Value, json};
 
 use crate::support::*;

@@ -1,7 +1,9 @@
 //! An account's usage and limits, which span the cluster.
 
 use natsd_e2e::jwt::{Operator, user_jwt};
-use natsd_e2e::{Api, ExtraConfig, JetStreamCluster, RetryingClient, Target, error_code};
+use natsd_e2e::{
+    Api, ExtraConfig, JetStreamCluster, RetryingClient, Target, error_code, on_both_servers,
+};
 use nkeys::KeyPair;
 use serde_json::{Value, json};
 

@@ -1,15 +1,5 @@
 //! What a JetStream cluster shows on the wire. Most tests also run against the Go server.
 
-/// Generates the tests `NAME::tokio` and `NAME::reference`, which `-- --ignored` runs.
-macro_rules! on_both_servers {
-    ($($name:ident),+ $(,)?) => {
-        $(mod $name {
-            natsd_e2e::target_tests!($name: tokio Tokio,
-                #[ignore = "needs nats-server"] reference Reference);
-        })+
-    };
-}
-
 /// Generates the test `NAME::tokio`, for what only natsd has or does.
 macro_rules! on_natsd {
     ($($name:ident),+ $(,)?) => {

@@ -1,6 +1,6 @@
 //! The system account's requests about servers and accounts.
 
-use natsd_e2e::{Api, Target};
+use natsd_e2e::{Api, Target, on_both_servers};
 use serde_json::json;
 
 use crate::support::*;

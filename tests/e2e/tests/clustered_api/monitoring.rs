@@ -1,6 +1,6 @@
 //! The monitoring reports of a cluster's members.
 
-use natsd_e2e::{Api, ExtraConfig, HttpResponse, JetStreamCluster, Target};
+use natsd_e2e::{Api, ExtraConfig, HttpResponse, JetStreamCluster, Target, on_both_servers};
 use serde_json::{Value, json};
 
 use crate::support::*;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use natsd_e2e::{Api, Target};
+use natsd_e2e::{Api, Target, on_both_servers};
 use serde_json::{Value, json};
 
 use crate::support::*;

@@ -1,6 +1,6 @@
 //! Which servers a new stream is given.
 
-use natsd_e2e::{ExtraConfig, JetStreamCluster, Target};
+use natsd_e2e::{ExtraConfig, JetStreamCluster, Target, on_both_servers};
 use serde_json::{Value, json};
 
 use crate::support::*;

@@ -1,6 +1,6 @@
 //! Changes of the servers that have a stream.
 
-use natsd_e2e::{Api, JetStreamCluster, Target, error_code};
+use natsd_e2e::{Api, JetStreamCluster, Target, error_code, on_both_servers};
 use serde_json::{Value, json};
 
 use crate::support::*;

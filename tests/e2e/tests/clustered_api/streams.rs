@@ -1,6 +1,6 @@
 //! The `cluster` field, and the replica counts of streams and consumers.
 
-use natsd_e2e::{Api, JetStreamCluster, Target, error_code};
+use natsd_e2e::{Api, JetStreamCluster, Target, error_code, on_both_servers};
 use serde_json::json;
 
 use crate::support::*;

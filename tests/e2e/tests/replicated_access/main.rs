@@ -8,17 +8,6 @@ mod topologies;
 
 use natsd_e2e::{Client, ExtraConfig, JetStreamCluster, Process, Target, eventually};
 
-/// Generates the tests `NAME::tokio` and `NAME::reference` for each function.
-macro_rules! on_both_servers {
-    ($($name:ident),+ $(,)?) => {
-        $(mod $name {
-            natsd_e2e::target_tests!($name: tokio Tokio,
-                #[ignore = "needs nats-server"] reference Reference);
-        })+
-    };
-}
-use on_both_servers;
-
 const MEMBERS: [usize; 3] = [0, 1, 2];
 
 /// Three members in the domain `hub` that accept leaf nodes, each with `config` at the top level.

@@ -1,9 +1,11 @@
 //! Mirrors and sources whose origin is on another member, in another account or behind a leaf.
 
-use natsd_e2e::{Api, ExtraConfig, JetStreamCluster, RetryingClient, Target, eventually};
+use natsd_e2e::{
+    Api, ExtraConfig, JetStreamCluster, RetryingClient, Target, eventually, on_both_servers,
+};
 use serde_json::json;
 
-use crate::{MEMBERS, on_both_servers, start_hub, start_leaf};
+use crate::{MEMBERS, start_hub, start_leaf};
 
 on_both_servers!(
     copies_follow_an_origin_on_another_member,

@@ -3,11 +3,12 @@
 use async_nats::jetstream::{self, consumer, kv, stream};
 use futures_lite::StreamExt;
 use natsd_e2e::{
-    Api, Client, ExtraConfig, JetStreamCluster, Process, Target, block_on, eventually, rust_client,
+    Api, Client, ExtraConfig, JetStreamCluster, Process, Target, block_on, eventually,
+    on_both_servers, rust_client,
 };
 use serde_json::json;
 
-use crate::{MEMBERS, on_both_servers, start_hub, start_leaf, wait_for_responder};
+use crate::{MEMBERS, start_hub, start_leaf, wait_for_responder};
 
 on_both_servers!(
     leaf_without_jetstream_uses_the_cluster_through_every_member,

@@ -5,7 +5,8 @@ use std::fmt;
 
 use serde_json::{Value, json};
 
-use super::session::{Session, preview, to_payload};
+use super::session::{Session, to_payload};
+use crate::client::preview;
 
 pub(super) const STREAM_NOT_FOUND: u64 = 10059;
 

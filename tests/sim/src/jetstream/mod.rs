@@ -19,7 +19,7 @@ use fastrand::Rng;
 pub(crate) use self::contents::number;
 use self::faults::Faults;
 use self::queue::Queue;
-pub(crate) use self::session::{preview, to_payload};
+pub(crate) use self::session::to_payload;
 use self::workload::Workload;
 use self::writer::{Kind, Writer};
 use crate::machine::Machine;

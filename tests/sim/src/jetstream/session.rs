@@ -7,7 +7,8 @@ use fastrand::Rng;
 use serde_json::Value;
 
 use super::workload::Workload;
-use crate::{Client, Frame, Message};
+use crate::client::preview;
+use crate::{Client, Message};
 
 /// The error of a change that the disk did not take, or of a read that failed.
 const STORE_FAILED: u64 = 10077;
@@ -158,32 +159,15 @@ impl Session {
     }
 
     async fn next_message(&mut self) -> Option<Message> {
-        match self.client.as_mut()?.response().await {
-            Some(Frame::Message(message)) => {
-                let Message { subject, reply, headers, payload, .. } = &message;
-                log::debug!(
-                    "{} gets {subject} {reply:?} {headers:?} {}",
-                    self.user,
-                    preview(payload)
-                );
-                Some(message)
-            }
-            Some(other) => panic!("the server sent {other:?}"),
-            None => {
-                self.disconnect();
-                None
-            }
+        let message = self.client.as_mut()?.logged_message(self.user).await;
+        if message.is_none() {
+            self.disconnect();
         }
+        message
     }
 }
 
 /// The payload of an API request. `null` stands for none.
 pub(crate) fn to_payload(body: &Value) -> Vec<u8> {
     if body.is_null() { Vec::new() } else { body.to_string().into() }
-}
-
-/// The start of a payload, for a log line or a failure. JSON is shown whole.
-pub(crate) fn preview(payload: &[u8]) -> String {
-    let shown = if payload.starts_with(b"{") { payload.len() } else { payload.len().min(9) };
-    format!("{} ({} bytes)", String::from_utf8_lossy(&payload[..shown]), payload.len())
 }

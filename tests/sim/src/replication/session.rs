@@ -9,8 +9,9 @@ use serde_json::Value;
 
 use super::cluster::Member;
 use super::world::World;
-use crate::jetstream::{preview, to_payload};
-use crate::{Client, Frame, Message};
+use crate::client::preview;
+use crate::jetstream::to_payload;
+use crate::{Client, Message};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -207,23 +208,11 @@ impl Session {
     }
 
     async fn next_message(&mut self) -> Option<Message> {
-        match self.client.as_mut()?.response().await {
-            Some(Frame::Message(message)) => {
-                let Message { subject, reply, headers, payload, .. } = &message;
-                let reply = reply.as_deref().unwrap_or_default();
-                log::debug!(
-                    "{} gets {subject} {reply} {headers:?} {}",
-                    self.label,
-                    preview(payload)
-                );
-                Some(message)
-            }
-            Some(other) => panic!("the server sent {other:?}"),
-            None => {
-                self.disconnect();
-                None
-            }
+        let message = self.client.as_mut()?.logged_message(&self.label).await;
+        if message.is_none() {
+            self.disconnect();
         }
+        message
     }
 }
 

@@ -6,13 +6,15 @@ use std::net::TcpStream;
 use data_encoding::{BASE64URL_NOPAD, HEXLOWER};
 use natsd_e2e::pki::rustls::version::TLS13;
 use natsd_e2e::pki::{Authority, TLS_FILES, TlsStream};
-use natsd_e2e::{Client, Launch, Process, Target, eventually, free_port, on_every_runtime};
+use natsd_e2e::{
+    Client, Launch, Process, Target, eventually, free_port, on_both_servers, on_every_runtime,
+};
 use serde_json::{Value, json};
 
 use super::cert_spec::{COMMON_NAME, CertSpec, ORGANIZATION};
 use super::key::{Hash, Key, Kind};
 use super::table::Chain;
-use super::{on_both_servers, present, to_pem};
+use super::{present, to_pem};
 use crate::{assert_closed_without_data, connect_after_info};
 
 on_both_servers!(

@@ -18,21 +18,13 @@ use natsd_e2e::pki::rustls::sign::{CertifiedKey, SingleCertAndKey};
 use natsd_e2e::pki::rustls::version::{TLS12, TLS13};
 use natsd_e2e::pki::rustls::{self, ServerConfig, ServerConnection, SupportedProtocolVersion};
 use natsd_e2e::pki::{Authority, TLS_FILES, TlsStream, tls_connect};
-use natsd_e2e::{Client, Process, Target, WAIT_TIMEOUT, eventually, free_port, websocket};
+use natsd_e2e::{
+    Client, Process, Target, WAIT_TIMEOUT, eventually, free_port, on_both_servers, websocket,
+};
 
 use self::key::Key;
 use self::table::{Outcome, Row, Table};
 use crate::keys::pem;
-
-macro_rules! on_both_servers {
-    ($($name:ident),+ $(,)?) => {
-        $(mod $name {
-            natsd_e2e::target_tests!($name: natsd Tokio,
-                #[ignore = "needs nats-server"] reference Reference);
-        })+
-    };
-}
-use on_both_servers;
 
 on_both_servers!(
     listeners_validate_client_certificate_chains,
