@@ -105,7 +105,7 @@ impl Connection {
             received.add_message(message.size());
             if !is_permitted && !peer.consume_response_permission(message.subject, now) {
                 self.log_denied_publish(router, publisher.out, message.subject);
-                if let Some(account) = account_state.filter(|it| may_be_traced(it, &message)) {
+                if let Some(account) = traced_in(account_state, message.headers, message.reply) {
                     self.relay_traced(&mut publisher, (account, &cache), (message, false));
                 }
                 continue;
@@ -115,18 +115,16 @@ impl Connection {
             let queues = (!cache.is_mapped() || !queues.0.is_empty()).then_some(queues);
             let origin = scope.origin.or(remote.origin.as_deref());
             publisher.ingress = Some(Ingress { relation, origin, queues, permissions });
-            let routed = Message { subject: cache.subject(), ..message };
             if let Some(reply) = message.reply.filter(|reply| reply.ends_with(TRACKED_SUFFIX))
                 && let Some(account) = account_state
             {
                 publisher.track_remote_request(account, reply);
             }
-            if !message.headers.is_empty()
-                && let Some(account) = account_state.filter(|it| may_be_traced(it, &message))
-            {
+            if let Some(account) = traced_in(account_state, message.headers, message.reply) {
                 self.relay_traced(&mut publisher, (account, &cache), (message, true));
                 continue;
             }
+            let routed = Message { subject: cache.subject(), ..message };
             publisher.deliver(&cache.matches, frame_from_link(routed, tail));
             if let (true, Some(tail), None) =
                 (repeats && cache.may_use_fast_path, tail, message.reply)
@@ -178,11 +176,18 @@ pub(super) fn handle_interest(
     Ok(())
 }
 
-/// A consumer's delivery is never traced: any trace headers in it are those of the stored message.
-#[inline]
-fn may_be_traced(account: &AccountState, message: &Message<'_>) -> bool {
-    !message.reply.is_some_and(|reply| reply.starts_with(ACK_PREFIX))
-        && account.may_trace(message.headers)
+/// Returns `account` if a message in it may be traced. A consumer's delivery never is, since any
+/// trace headers in it are those of the stored message.
+#[inline(always)]
+fn traced_in<'a>(
+    account: Option<&'a AccountState>,
+    headers: &[u8],
+    reply: Option<&[u8]>,
+) -> Option<&'a AccountState> {
+    if headers.is_empty() || reply.is_some_and(|reply| reply.starts_with(ACK_PREFIX)) {
+        return None;
+    }
+    account.filter(|account| account.may_trace(headers))
 }
 
 /// The account of a message from a link, if this server knows that account.

@@ -45,7 +45,7 @@ pub(crate) struct AccountState {
     /// Pending requests from other accounts, by the reply subject generated for them in this one.
     pub(super) response_mappings: PendingReplies<ResponseMapping, REPLY_SHARDS>,
     /// The prefix of generated reply subjects. Random, so that it is unique among servers.
-    pub(super) reply_prefix: Box<[u8]>,
+    pub(super) reply_prefix: [u8; REPLY_PREFIX_LEN],
     /// When each request arrived whose latency another server tracks, by its reply subject.
     pub(super) remote_requests: PendingReplies<Time>,
     /// Among the exported services, if there are any.
@@ -85,7 +85,7 @@ impl AccountState {
     pub(super) fn new(
         id: AccountId,
         config: Arc<Account>,
-        reply_prefix: Box<[u8]>,
+        reply_prefix: [u8; REPLY_PREFIX_LEN],
         seed: u64,
     ) -> Self {
         Self {
@@ -129,8 +129,11 @@ impl AccountState {
 
     /// Generates the reply subject for a request from another account.
     pub(super) fn new_reply(&self, suffix: &[u8], rng: &mut fastrand::Rng) -> Arc<[u8]> {
-        let random = (0..10).map(|_| rng.alphanumeric() as u8);
-        self.reply_prefix.iter().copied().chain(random).chain(suffix.iter().copied()).collect()
+        let mut reply = [0; REPLY_PREFIX_LEN + 10];
+        let (prefix, random) = reply.split_at_mut(REPLY_PREFIX_LEN);
+        prefix.copy_from_slice(&self.reply_prefix);
+        random.fill_with(|| rng.alphanumeric() as u8);
+        if suffix.is_empty() { reply.into() } else { [&reply, suffix].concat().into() }
     }
 }
 
@@ -288,11 +291,12 @@ impl Router {
     }
 
     fn create_account(&mut self, config: Arc<Account>) -> AccountId {
-        let random_len = REPLY_PREFIX_LEN - IMPORT_REPLY_PREFIX.len() - 1;
-        let mut reply_prefix = random_token(IMPORT_REPLY_PREFIX, random_len, &mut self.fork_rng());
-        reply_prefix.push(b'.');
+        let (mut reply_prefix, random_len) =
+            ([b'.'; _], REPLY_PREFIX_LEN - IMPORT_REPLY_PREFIX.len() - 1);
+        let token = random_token(IMPORT_REPLY_PREFIX, random_len, &mut self.fork_rng());
+        reply_prefix[..token.len()].copy_from_slice(&token);
         let seed = self.entropy.next_u64();
-        self.accounts.add(|id| AccountState::new(id, config, reply_prefix.into(), seed))
+        self.accounts.add(|id| AccountState::new(id, config, reply_prefix, seed))
     }
 
     /// The id of an account, even a removed one. If `name` is unknown, frees unused slots if a

@@ -38,7 +38,7 @@ impl Default for AccountTable {
             slots: Vec::new(),
             by_name: BTreeMap::new(),
             vacant: Vec::new(),
-            freed: AccountState::new(AccountId::FREED, placeholder, [].into(), 0),
+            freed: AccountState::new(AccountId::FREED, placeholder, Default::default(), 0),
             sweep_at: SWEEP_INTERVAL,
         }
     }
@@ -136,7 +136,7 @@ mod tests {
         let (mut accounts, mut seen) = (AccountTable::default(), BTreeSet::new());
         for _ in 0..2500 {
             let config = Arc::new(Account::new("guest"));
-            let id = accounts.add(|id| AccountState::new(id, config, [].into(), 0));
+            let id = accounts.add(|id| AccountState::new(id, config, Default::default(), 0));
             assert!(seen.iter().all(|&old| accounts.get(old).is_none()));
             assert!(seen.insert(id) && accounts.find("guest") == Some(id));
             accounts.sweep();

@@ -12,15 +12,25 @@ const TRACEPARENT: &[u8] = b"traceparent";
 /// The destination that turns tracing off for the rest of a message's way. No subject has a space.
 pub(super) const DISABLED: &[u8] = b"trace disabled";
 
-/// Whether a line of `headers` starts with the name of a header that may start a trace.
+/// Whether `headers` may have a field that starts a trace.
 #[inline]
 pub(super) fn has_trace_header(headers: &[u8], counts_traceparent: bool) -> bool {
+    // Few header blocks have a `D`, so searching for it is faster than visiting each line.
+    let mut rest = headers;
+    while let Some(at) = memchr::memchr(b'D', rest) {
+        if rest[..at].ends_with(b"\nNats-Trace-") {
+            return true;
+        }
+        rest = &rest[at + 1..];
+    }
+    counts_traceparent && has_traceparent(headers)
+}
+
+#[inline(never)]
+fn has_traceparent(headers: &[u8]) -> bool {
     memchr::memchr_iter(b'\n', headers).any(|end| {
-        let line = &headers[end + 1..];
-        line.starts_with(DESTINATION.as_bytes())
-            || (counts_traceparent
-                && (line.get(..TRACEPARENT.len()))
-                    .is_some_and(|name| name.eq_ignore_ascii_case(TRACEPARENT)))
+        let name = headers[end + 1..].get(..TRACEPARENT.len());
+        name.is_some_and(|name| name.eq_ignore_ascii_case(TRACEPARENT))
     })
 }
 
