@@ -57,7 +57,7 @@ impl OpenStore {
     ) -> Result<Self, OpenError> {
         let mut load = || {
             let import = Import::find(disk, options)?;
-            let mut opened = Self::open(disk, seed, &options.jetstream)?;
+            let mut opened = Self::open(disk, seed, &options.jetstream, log)?;
             if let Some(import) = import {
                 // Otherwise the default limit would be below what nats-server has stored.
                 opened.disk_capacity = opened.disk_capacity.map(|own| own + import.bytes());
@@ -82,6 +82,7 @@ impl OpenStore {
         disk: &dyn Disk,
         seed: [u8; 32],
         settings: &config::JetStream,
+        log: &mut dyn FnMut(Event),
     ) -> Result<Self, StoreError> {
         let (mut entropy, mut random) = (ChaCha8Rng::from_seed(seed), [[0; 16]; 2]);
         let mut rng = fastrand::Rng::with_seed(entropy.next_u64());
@@ -92,7 +93,8 @@ impl OpenStore {
         };
         let keyring = Keyring::new(settings.key.clone(), settings.prev_key.clone(), cipher, random);
         let disk_capacity = disk.capacity();
-        let store = Store::open(disk, rng.u64(..), keyring)?;
+        let mut log_line = |level, line| log(Event::Log { level, line });
+        let store = Store::open(disk, rng.u64(..), keyring, &mut log_line)?;
         Ok(Self { store, rng, losses: Vec::new(), disk_capacity })
     }
 }

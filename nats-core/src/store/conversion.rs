@@ -6,6 +6,7 @@
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
+use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::DiskError;
@@ -25,11 +26,15 @@ const STEPS: u64 = 64;
 const REASON: CheckpointReason = CheckpointReason::LowSpace;
 
 /// Converts the files up to [`OldFiles::last_number`](super::key::OldFiles) of the folder's keys to
-/// the current key, and removes the logs. Returns the messages that were found damaged.
+/// the current key, and removes the logs. Returns the messages that were found damaged. Passes its
+/// progress, and the folder's lines for the log, to `log_line` as it goes.
 pub(super) fn convert(
     stored: StoredState,
     folder: &mut Folder<'_>,
+    log_line: &mut dyn FnMut(Level, String),
 ) -> Result<Vec<MessageLoss>, DiskError> {
+    folder.report(Level::Info, "converting all files to the new key and cipher");
+    folder.flush_log(log_line);
     let StoredState { catalog, mut log, sealed, last_number, .. } = stored;
     // The repair removes what a power cut could bring back as a commit of the next epoch.
     log.apply_repair(folder.disk)?;
@@ -44,7 +49,7 @@ pub(super) fn convert(
     let mut logs = log.seal(REASON);
     logs.contents.prepend(sealed.map(|sealed| sealed.contents).unwrap_or_default());
     conversion.checkpoint(logs, BTreeSet::new(), folder)?;
-    while conversion.step(folder)? {}
+    while conversion.step(folder, log_line)? {}
     report(folder)?;
     Ok(conversion.losses)
 }
@@ -58,11 +63,16 @@ struct Conversion {
 
 impl Conversion {
     /// Rewrites the next old files or, once there are none, ends the conversion and returns false.
-    fn step(&mut self, folder: &mut Folder<'_>) -> Result<bool, DiskError> {
+    fn step(
+        &mut self,
+        folder: &mut Folder<'_>,
+        log_line: &mut dyn FnMut(Level, String),
+    ) -> Result<bool, DiskError> {
         let encoded = self.checkpointer.catalog.clone();
         let catalog = encoded.decode();
         let (mut rewrite, mut size) = (BTreeSet::new(), 0);
         let old_files = catalog.files.iter().filter(|&(&number, _)| folder.keys.is_old(number));
+        let left: u64 = old_files.clone().map(|(_, bytes)| bytes).sum();
         for (&number, bytes) in old_files {
             size += bytes;
             if size > self.step_size && !rewrite.is_empty() {
@@ -73,7 +83,10 @@ impl Conversion {
         let count = rewrite.len();
         if count == 0 {
             folder.keys.old = None;
+        } else {
+            folder.report(Level::Info, format!("{} MB left to convert", left.div_ceil(1 << 20)));
         }
+        folder.flush_log(log_line);
         let (epoch, file) = (catalog.epoch, FileKind::Log.file(catalog.log));
         let contents = Contents::default();
         let log = SealedLog { epoch, file, capacity: 0, contents, reason: REASON };

@@ -8,7 +8,7 @@ use super::codec::Codec;
 use super::disk::FileKind;
 use super::frame::Salt;
 use super::key::FileKeys;
-use super::{Disk, DiskError, FileName};
+use super::{Disk, DiskError, FileName, with_log_prefix};
 use crate::types::Level;
 
 /// How much of a long file is read or written at a time.
@@ -94,6 +94,11 @@ impl<'a> Folder<'a> {
 
     pub(super) fn report(&mut self, level: Level, text: impl core::fmt::Display) {
         self.log_lines.push((level, text.to_string()));
+    }
+
+    /// Passes the lines so far to `log_line`, for work that the server waits for.
+    pub(super) fn flush_log(&mut self, log_line: &mut dyn FnMut(Level, String)) {
+        self.log_lines.drain(..).for_each(|(level, text)| log_line(level, with_log_prefix(text)));
     }
 
     fn copy(&self, from: FileName, to: FileName) -> Result<(), DiskError> {

@@ -424,7 +424,7 @@ impl Store {
     }
 
     fn report(&mut self, level: Level, text: impl Display) {
-        self.events.push_back(Event::Log(level, format!("JetStream store: {text}")));
+        self.events.push_back(Event::Log(level, with_log_prefix(text)));
     }
 
     fn new_id(&mut self) -> u64 {
@@ -436,4 +436,8 @@ impl Store {
 #[inline]
 fn stream_mut(streams: &mut StreamMap<Box<Stream>>, id: StreamId) -> &mut Stream {
     streams.get_mut(&id).expect("a deleted stream's id is not used")
+}
+
+fn with_log_prefix(text: impl Display) -> String {
+    format!("JetStream store: {text}")
 }

@@ -126,11 +126,13 @@ impl StoredState {
 
 impl Store {
     /// Opens the store on `disk`, or creates one, and converts it to the key of `keyring`. Unlike
-    /// every other method, this one blocks. `seed` must be unpredictable.
+    /// every other method, this one blocks, and a conversion calls `log_line` as it goes. `seed`
+    /// must be unpredictable.
     pub(crate) fn open(
         disk: &dyn Disk,
         seed: u64,
         mut keyring: Keyring,
+        log_line: &mut dyn FnMut(Level, String),
     ) -> Result<Self, StoreError> {
         let mut folder = Folder::new(disk, Salt(seed), FileKeys::default());
         let mut losses = Vec::new();
@@ -146,7 +148,9 @@ impl Store {
                 let key = folder.keys.current.replace(new);
                 folder.keys.old = Some(OldFiles { key, last_number: stored.last_number });
             }
-            losses.extend(convert(stored, &mut folder).map_err(StoreError::Conversion)?);
+            let converted = convert(stored, &mut folder, log_line);
+            folder.flush_log(log_line);
+            losses.extend(converted.map_err(StoreError::Conversion)?);
         }
     }
 

@@ -179,7 +179,7 @@ impl Node {
             ..config::JetStream::default()
         };
         let seed = if keys.key.is_some() { next_seed() } else { [2; 32] };
-        let store = OpenStore::open(disk, seed, &settings).unwrap();
+        let store = OpenStore::open(disk, seed, &settings, &mut drop).unwrap();
         let (router, senders) = new_router(settings, now);
         let router = Arc::new(Mutex::new(router));
         let capacity = Capacity { memory: 1 << 30, storage: 1 << 30 };

@@ -144,6 +144,18 @@ fn a_store_is_converted_on_a_full_disk() {
 }
 
 #[test]
+fn a_conversion_logs_before_each_step() {
+    let (disk, _) = killed_store(Keys::NONE, 1);
+    let mut lines = Vec::new();
+    let mut log_line = |_, line| lines.push((disk.steps(), line));
+    Keys::AES.apply(|| Store::open(&disk, 7, keys::keyring(), &mut log_line)).unwrap();
+    let [(_, first), steps @ .., (_, last)] = &lines[..] else { panic!("{lines:?}") };
+    assert!(first.contains("converting all files") && last.contains("all files are converted"));
+    assert!(steps.len() > 1 && steps.iter().all(|(_, line)| line.contains("MB left")), "{lines:?}");
+    assert!(lines.is_sorted_by(|a, b| a.0 < b.0), "{lines:?}");
+}
+
+#[test]
 fn damage_that_a_conversion_finds_is_reported_and_so_is_the_unconverted_copy() {
     let mut fixture = Fixture::new(1);
     let id = fixture.create(Storage::File);

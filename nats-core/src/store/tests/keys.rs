@@ -68,8 +68,13 @@ pub(super) fn keyring() -> Keyring {
     Keyring::new(key.map(Into::into), previous.map(Into::into), cipher, random)
 }
 
+/// Opens a store, which has the log lines of a conversion among its events.
 pub(super) fn open(disk: &dyn Disk) -> Result<Store, StoreError> {
-    Store::open(disk, 7, keyring())
+    let mut lines = Vec::new();
+    let mut log_line = |level, line| lines.push(Event::Log(level, line));
+    let mut store = Store::open(disk, 7, keyring(), &mut log_line)?;
+    store.events.extend(lines);
+    Ok(store)
 }
 
 /// Runs `test` as [`for_each_seed`] does, and then with half of the seeds again on encrypted stores.
