@@ -4,11 +4,18 @@ set -eu
 
 unprivileged=10001
 
+# This script is also the first `natsd` on PATH, for a command that replaces the entry point.
+case $0 in natsd | */natsd) set -- natsd "$@" ;; esac
+
 # The first argument may name the server or another program. Anything else is for the server.
 server=
 case ${1-} in
 '' | -*) ;;
-natsd | nats-server | /nats-server | /usr/local/bin/natsd | /usr/local/bin/nats-server)
+natsd)
+    server=/usr/local/bin/natsd
+    shift
+    ;;
+nats-server | /nats-server | /usr/local/bin/natsd | /usr/local/bin/nats-server)
     server=$1
     shift
     ;;
@@ -69,11 +76,13 @@ fi
 
 # A volume that the unprivileged user has written to stays that user's.
 if [ "$(id -u)" -eq 0 ] && [ -n "$(find /data -mindepth 1 -maxdepth 1 -user $unprivileged -print -quit 2>/dev/null)" ]; then
-    drop="setpriv --reuid=$unprivileged --regid=$unprivileged --clear-groups"
+    # Secrets may be readable only through an added group, such as a pod's fsGroup.
+    groups=$({ echo $unprivileged && id -G; } | tr ' ' '\n' | grep -vx 0 | paste -sd ,)
+    drop="setpriv --reuid=$unprivileged --regid=$unprivileged --groups=$groups"
     if ! $drop true; then
         echo "/data has files of the user $unprivileged: run the container as that user" >&2
         exit 1
     fi
-    exec $drop "${server:-natsd}" "$@"
+    exec $drop "${server:-/usr/local/bin/natsd}" "$@"
 fi
 exec "${server:-nats-server}" "$@"
