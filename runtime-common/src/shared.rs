@@ -46,6 +46,7 @@ pub(crate) struct Shared {
     pub(crate) counters: DriverCounters,
     pub(crate) jetstream: crate::jetstream::JetStreamHandle,
     pub(crate) transports: Transports,
+    pub(crate) http_lookups: crate::http_client::Lookups,
     pub(crate) failure: OnceLock<RunError>,
     /// The start time, as an `Instant` and as the corresponding [`Time`].
     epoch: (Instant, Time),
@@ -88,6 +89,7 @@ impl Shared {
             counters,
             jetstream: crate::jetstream::JetStreamHandle::default(),
             transports: Transports::default(),
+            http_lookups: crate::http_client::Lookups::default(),
             failure: OnceLock::new(),
             epoch,
         })

@@ -9,6 +9,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_lock::Semaphore;
 use nats_core::config::Tls;
 
 pub(crate) use self::response::Response;
@@ -20,6 +21,19 @@ use crate::transport::{connect_https, with_timeout};
 
 /// The most requests in a chain of redirects, as in Go.
 const MAX_REQUESTS: usize = 10;
+
+/// The most name lookups that run at once.
+const MAX_LOOKUPS: usize = 32;
+
+/// Limits the name lookups of a server's requests. A lookup keeps its thread after its request has
+/// timed out, so while DNS does not answer, logins could take all threads from the store's jobs.
+pub(crate) struct Lookups(Arc<Semaphore>);
+
+impl Default for Lookups {
+    fn default() -> Self {
+        Self(Arc::new(Semaphore::new(MAX_LOOKUPS)))
+    }
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Request<'a> {
@@ -83,8 +97,12 @@ async fn connect_tcp(
     let addresses = match host.parse() {
         Ok(ip) => vec![SocketAddr::new(ip, port)],
         Err(_) => {
-            let job_shared = shared.clone();
-            shared.blocking(move || job_shared.runtime.resolve(&host, port)).await?
+            let (permit, job_shared) = (shared.http_lookups.0.acquire_arc().await, shared.clone());
+            let look_up = move || {
+                let _permit = permit;
+                job_shared.runtime.resolve(&host, port)
+            };
+            shared.blocking(look_up).await?
         }
     };
     let limit = limit / addresses.len().clamp(1, 4) as u32;

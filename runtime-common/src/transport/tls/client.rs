@@ -2,12 +2,14 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use nats_core::config::Tls;
 use nats_core::parts::LinkKind;
 use rustls::ClientConnection;
 use rustls::pki_types::ServerName;
 
+use super::authorities::Authorities;
 use super::config::{self, TlsFiles};
 use super::ocsp::{members, peer};
 use super::socket::TlsSocket;
@@ -36,7 +38,11 @@ impl Connector {
         let server_name = names.first().ok_or("no server name")?.clone();
         let server_name = ServerName::try_from(server_name).map_err(|error| error.to_string())?;
         let files = TlsFiles::read(options, read_file)?;
-        let authorities = (!options.insecure).then(|| files.authorities()).transpose()?;
+        let authorities = match &options.ca_file {
+            _ if options.insecure => None,
+            Some(_) => Some(files.authorities()?),
+            None => Some(Authorities::from_system_for_dial(Instant::now())),
+        };
         let verifier = Verifier::for_server_cert(authorities, names.into());
         let config = config::client_config(options, &files, verifier.clone())?;
         let connection = ClientConnection::new(Arc::new(config), server_name);

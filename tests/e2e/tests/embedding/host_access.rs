@@ -1,9 +1,10 @@
 //! A runtime that replaces the machine's files, names and figures.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::io::{self, ErrorKind, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -25,6 +26,9 @@ use crate::{report, with_jetstream};
 struct Mock {
     files: Files,
     disk: Option<MemoryDisk>,
+    lookups: Arc<AtomicUsize>,
+    /// Name lookups wait while this is locked.
+    dns: Arc<Mutex<()>>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -76,6 +80,8 @@ impl Runtime for Mock {
     }
 
     fn resolve(&self, _: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+        self.lookups.fetch_add(1, SeqCst);
+        drop(self.dns.lock());
         Ok(vec![(Ipv4Addr::LOCALHOST, port).into()])
     }
 
@@ -199,4 +205,33 @@ async fn resolver_directory_comes_from_the_runtime() {
     rust_client::connect_with(login, server.url()).await.unwrap();
     assert_eq!(mock.files.read("natsd-format").unwrap(), b"1");
     assert!(!Path::new("mock-jwts").exists());
+}
+
+#[test]
+fn logins_hold_few_threads_while_dns_does_not_answer_the_url_resolver() {
+    let (mock, operator) = (Mock::default(), Operator::new());
+    let account_server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = account_server.local_addr().unwrap().port();
+    let config = format!("operator: {}\nresolver: URL(http://name.invalid:{port})", operator.jwt);
+    let server = Server::start(mock.clone(), Target::options(&config)).unwrap();
+    // The check at the start, and the fetch of the system account, in either order.
+    let _requests = [(); 2].map(|()| {
+        let (mut socket, _) = account_server.accept().unwrap();
+        socket.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n").unwrap();
+        socket
+    });
+    Client::dial(server.address()).info();
+
+    let (_stalled, before) = (mock.dns.lock().unwrap(), mock.lookups.load(SeqCst));
+    let clients = Vec::from_iter((0..50).map(|_| {
+        let user = KeyPair::new_user().public_key();
+        let jwt = user_jwt(&KeyPair::new_account(), &user, json!({}));
+        let mut client = Client::dial(server.address());
+        client.info();
+        client.send(format!("CONNECT {}\r\n", json!({"jwt": jwt})));
+        client
+    }));
+    clients.into_iter().for_each(|mut client| client.expect_error("Authorization Violation"));
+    let lookups = mock.lookups.load(SeqCst) - before;
+    assert!((1..=32).contains(&lookups), "{lookups}");
 }
