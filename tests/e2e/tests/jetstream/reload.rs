@@ -105,11 +105,11 @@ fn hub_reaches_the_domain_that_a_reload_gives_its_leaf() {
     let port = free_port();
     let hub = Target::Tokio.config(format!("leafnodes {{ listen: '127.0.0.1:{port}' }}")).start();
     let off =
-        format!("leafnodes {{ reconnect: 1, remotes: [{{url: 'nats://127.0.0.1:{port}'}}] }}");
+        format!("{OFF}leafnodes {{ reconnect: 1, remotes: [{{url: 'nats://127.0.0.1:{port}'}}] }}");
     let leaf = Target::Tokio.config(&off).start();
     let mut client = hub.client();
     let mut is_served = || status(&client.request("$JS.edge.API.INFO", "")) != "503";
-    hub.wait_for_log("Leafnode connection created");
+    eventually("the leaf is connected", || leaf.get("/leafz").json()["leafnodes"] == 1);
     assert!(!is_served());
     leaf.reload(format!("{off}, jetstream {{ store_dir: data, domain: edge }}"));
     hub.wait_for_log("Leafnode connection closed");
