@@ -68,8 +68,17 @@ fn members_with_good_staples_join(target: Target) {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn go_member_that_staples_can_dial_natsd() {
-    join_with_staples([Target::Tokio, Target::Reference]);
+fn go_member_that_staples_refuses_natsd_and_can_dial_it() {
+    let (authority, responder) = (Authority::default(), Responder::start());
+    let member = Member { top_level: ALWAYS, ..Member::default() };
+    let identities = [1, 2].map(|serial| responder.issue(&authority, serial, GOOD));
+    let (go, go_port) = member.start(Target::Reference, &authority, &identities[0]);
+    let dialling = Member { routes: &[go_port], ..member };
+    let (natsd, port) = dialling.start(Target::Tokio, &authority, &identities[1]);
+    go.wait_for_log("Router peer missing OCSP Staple");
+    natsd.wait_for_log("received fatal alert: BadCertificate");
+    go.reload(Member { routes: &[port], ..member }.config(go_port));
+    await_link([&go, &natsd], "routes");
 }
 
 fn dialled_member_needs_a_good_staple(target: Target) {
