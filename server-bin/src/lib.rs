@@ -9,6 +9,7 @@ mod flags;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod heap;
 mod logging;
+mod long_start;
 mod runtime;
 mod serve;
 mod signal;

@@ -17,6 +17,7 @@ use signal_hook::low_level::raise;
 use crate::files::{self, PortsFile};
 use crate::flags::Flags;
 use crate::logging::{self, Log, Sink};
+use crate::long_start;
 
 /// The handled signals, with the names that `nats-server` logs for them.
 const TRAPPED: [(i32, &str); 5] = [
@@ -63,8 +64,13 @@ fn raise_open_file_limit() {
 
 fn run(flags: &Flags, options: Options, log: &Log, signals: Signals) -> Result<(), Box<dyn Error>> {
     options.process.pid_file.as_deref().map(files::write_pid_file).transpose()?;
-    let server = (flags.runtime.start)(options)?;
-    if block_on(parts::started(&server)).is_err() {
+    let (server, checks) = long_start::exit_on_signal(|| {
+        (flags.runtime.start)(options).map(|server| {
+            let checks = block_on(parts::started(&server));
+            (server, checks)
+        })
+    })??;
+    if checks.is_err() {
         return Ok(block_on(server.stopped())?);
     }
     let reload_requests = forward_reload_requests(&server);

@@ -241,7 +241,7 @@ impl Staple {
         let der =
             subject.ask(shared, &self.policy.urls, Method::PostOrGet, REQUEST_TIMEOUT).await?;
         let response = subject.parse(shared, &der)?;
-        check_period(shared, &response)?;
+        check_usable(shared, &response)?;
         self.save(shared, subject, der).await;
         Ok(response)
     }
@@ -251,7 +251,7 @@ impl Staple {
         let path = self.policy.folder.as_ref()?.join(HEXLOWER.encode(&subject.sha256));
         let job_shared = shared.clone();
         let der = shared.blocking(move || job_shared.runtime.read_file(&path)).await.ok()?;
-        subject.parse(shared, &der).ok().filter(|response| check_period(shared, response).is_ok())
+        subject.parse(shared, &der).ok().filter(|response| check_usable(shared, response).is_ok())
     }
 
     async fn save(&self, shared: &Arc<Shared>, subject: &Subject, der: Vec<u8>) {
@@ -267,9 +267,11 @@ impl Staple {
     }
 }
 
-fn check_period(shared: &Shared, response: &Response) -> Result<(), String> {
+fn check_usable(shared: &Shared, response: &Response) -> Result<(), String> {
     let now = unix_now(shared);
-    if response.next_update.is_some_and(|end| end <= now) {
+    if !response.is_authorized {
+        Err("the response's signer has no valid certificate for OCSPSigning".into())
+    } else if response.next_update.is_some_and(|end| end <= now) {
         Err(format!("invalid ocsp NextUpdate, is past time: {}", date_text(response.next_update)))
     } else if response.this_update > now {
         let start = date_text(Some(response.this_update));

@@ -13,7 +13,7 @@ use natsd_e2e::pki::rustls::{
     DigitallySignedStruct, Error, SignatureScheme, SupportedProtocolVersion,
 };
 use natsd_e2e::pki::{Authority, Identity, TLS_FILES, cert_params, tls_connect};
-use natsd_e2e::{Launch, Process, Target, eventually, on_every_runtime, on_every_server};
+use natsd_e2e::{Launch, Process, Signal, Target, eventually, on_every_runtime, on_every_server};
 
 use super::responder::{
     Answer, GOOD, REVOKED, Responder, Signed, UNKNOWN, must_staple, unavailable,
@@ -35,6 +35,8 @@ on_every_runtime!(
     renewed_certificate_is_used_once_it_has_a_staple,
     each_certificate_has_its_own_staple,
     reload_keeps_the_staple_while_the_responder_is_down,
+    response_signed_with_an_ordinary_certificate_is_not_used,
+    sigterm_ends_a_start_that_waits_for_the_responder,
 );
 
 const ALWAYS: &str = "ocsp { mode: always }";
@@ -276,6 +278,25 @@ fn reload_keeps_the_staple_while_the_responder_is_down(target: Target) {
     server.reload(config("", ALWAYS));
     server.wait_for_log("Bad OCSP status update");
     assert_eq!(staple(&server), "1 good");
+}
+
+fn response_signed_with_an_ordinary_certificate_is_not_used(target: Target) {
+    let it = Fixture::new(GOOD);
+    let mut server = it.start_brief(target, 1, ALWAYS);
+    let signer = it.authority.issue(&cert_params("some client", &[]));
+    it.responder.set(1, Signed { signer, ..Signed::by(&it.authority, REVOKED) });
+    server.wait_for_log("signer has no valid certificate for OCSPSigning");
+    assert!(server.stop().success());
+}
+
+fn sigterm_ends_a_start_that_waits_for_the_responder(target: Target) {
+    let it = Fixture::new(GOOD);
+    it.responder.set(1, Answer::Silent);
+    let mut server = it.launch(target, &it.plain, ALWAYS).spawn();
+    eventually("the responder is asked", || !it.responder.requests(1).is_empty());
+    server.signal(Signal::TERM);
+    assert!(server.wait().success());
+    assert!(server.log().contains("interrupted the start"), "{}", server.log());
 }
 
 fn renewed_certificate_is_used_once_it_has_a_staple(target: Target) {
