@@ -3,6 +3,7 @@
 mod client;
 mod event_loop;
 mod jetstream;
+mod latency;
 mod lifecycle;
 mod network;
 mod system;
