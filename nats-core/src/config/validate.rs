@@ -3,10 +3,10 @@
 use alloc::format;
 
 use super::{Authorization, ConfigError, Options, Tls, WebSocket, advertise, duration};
+use crate::jwt::nkey::PublicKey;
 
 /// Clients store the lengths that a server announces in signed 32-bit integers.
 pub(super) const MAX_LENGTH: usize = i32::MAX as usize;
-use crate::jwt::nkey::PublicKey;
 
 impl Options {
     /// Checks that a server can run with these options.

@@ -48,11 +48,12 @@ impl Connection {
             Some(paused) => self.process_paused_input(paused, input, &mut access, out, now),
         };
         if access.router().options().no_fast_producer_stall && self.link.is_none() {
-            // Under the write lock, a link's batch may also have changes of interest.
-            let is_client = |id| access.router().peer(id).remote.is_none();
-            let has_no_interest = |id| !access.is_exclusive() || is_client(id);
+            // Under the write lock, a link's batch may also have changes of interest, which must
+            // not be lost.
+            let is_link = |id| access.router().peer(id).remote.is_some();
+            let may_change_interest = |id| access.is_exclusive() && is_link(id);
             let batches = out.batches_mut().iter_mut();
-            batches.filter(|batch| has_no_interest(batch.to)).for_each(Batch::allow_dropping);
+            batches.filter(|batch| !may_change_interest(batch.to)).for_each(Batch::allow_dropping);
         }
         access.finish(self.id, &mut self.deferred, status, out, now)
     }

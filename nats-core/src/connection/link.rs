@@ -144,7 +144,8 @@ impl Connection {
                 self.dispatch_link_op(op, &input[..len], access, out, now)?;
                 *input = &input[len..];
                 if self.decoder.is_some() {
-                    // `process_input` holds any earlier decoder, so compression starts here.
+                    // This operation has started compression, so the rest of the input must be
+                    // decoded. Later operations see no decoder, as `process_input` has taken it.
                     return Err(Stop::Yield(InputStatus::Again));
                 }
             }

@@ -105,7 +105,9 @@ impl Connection {
             received.add_message(message.size());
             if !is_permitted && !peer.consume_response_permission(message.subject, now) {
                 self.log_denied_publish(router, publisher.out, message.subject);
-                if let Some(account) = traced_in(account_state, message.headers, message.reply) {
+                if let Some(account) =
+                    traced_in(account_state, relation, message.headers, message.reply)
+                {
                     self.relay_traced(&mut publisher, (account, &cache), (message, false));
                 }
                 continue;
@@ -120,7 +122,9 @@ impl Connection {
             {
                 publisher.track_remote_request(account, reply);
             }
-            if let Some(account) = traced_in(account_state, message.headers, message.reply) {
+            if let Some(account) =
+                traced_in(account_state, relation, message.headers, message.reply)
+            {
                 self.relay_traced(&mut publisher, (account, &cache), (message, true));
                 continue;
             }
@@ -176,15 +180,17 @@ pub(super) fn handle_interest(
     Ok(())
 }
 
-/// Returns `account` if a message in it may be traced. A consumer's delivery never is, since any
-/// trace headers in it are those of the stored message.
+/// Returns `account` if a message in it may be traced. A consumer's delivery from a route is passed
+/// on as it is, since any trace headers in it are those of the stored message.
 #[inline(always)]
 fn traced_in<'a>(
     account: Option<&'a AccountState>,
+    relation: Relation,
     headers: &[u8],
     reply: Option<&[u8]>,
 ) -> Option<&'a AccountState> {
-    if headers.is_empty() || reply.is_some_and(|reply| reply.starts_with(ACK_PREFIX)) {
+    let is_delivery = || reply.is_some_and(|reply| reply.starts_with(ACK_PREFIX));
+    if headers.is_empty() || (matches!(relation, Relation::Route) && is_delivery()) {
         return None;
     }
     account.filter(|account| account.may_trace(headers))

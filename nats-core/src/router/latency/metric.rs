@@ -202,8 +202,9 @@ impl Ended {
             service = elapsed.saturating_sub(rtt_of(responder));
             if let Some(remote) = &remote {
                 responder = remote.responder.as_ref();
-                system = service.saturating_sub(remote.service.duration() + rtt_of(responder));
-                service = remote.service.duration();
+                // Another clock has measured the responder's share, which cannot exceed the whole.
+                let share = remote.service.duration().min(elapsed);
+                (system, service) = (service.saturating_sub(share + rtt_of(responder)), share);
             }
         }
         let (status, description) = status.code_and_description();

@@ -33,6 +33,10 @@ pub(crate) const TRACKED_SUFFIX: &[u8] = b".T";
 
 const MEASUREMENT_PREFIX: &str = "$SYS.LATENCY.M2.";
 
+/// The longest reply subject that another server may have generated. Those in use have about 40
+/// bytes.
+const MAX_TRACKED_REPLY: usize = 128;
+
 /// The most requests that one call ends for their timeout.
 const TIMEOUTS_PER_CALL: usize = 256;
 
@@ -114,7 +118,10 @@ impl Publisher<'_> {
     #[cold]
     pub(crate) fn track_remote_request(&mut self, account: &AccountState, reply: &[u8]) {
         let (ttl, now) = (account.longest_response_threshold, self.sender.now);
-        if ttl.is_some() && reply.starts_with(IMPORT_REPLY_PREFIX) {
+        if ttl.is_some()
+            && reply.starts_with(IMPORT_REPLY_PREFIX)
+            && reply.len() <= MAX_TRACKED_REPLY
+        {
             let limit = ReplyLimit { max_uses: Some(1), ttl, use_resets_ttl: false };
             account.remote_requests.insert(reply.into(), now, limit, now);
         }

@@ -247,6 +247,8 @@ impl<'a> Publisher<'a> {
 
     fn add_event(&mut self, event: Event) {
         let date = self.router.date(self.sender.now);
+        // Events count as output, or messages that are only traced would never end a call.
+        self.out.size += event.size();
         self.active_trace().report.add(event, date);
     }
 

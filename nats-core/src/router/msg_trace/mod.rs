@@ -19,8 +19,8 @@ pub(super) use self::streams::WaitingReports;
 
 use self::headers::{Destination, TraceHeaders};
 use self::report::{Event, Report, text};
-use super::{AccountState, Matches, Publisher};
-use crate::output::{Frame, TraceId};
+use super::{ACK_PREFIX, AccountState, Matches, Publisher, frame_from_link};
+use crate::output::TraceId;
 use crate::protocol::Message;
 use crate::subject;
 use crate::types::{AccountId, ConnectionId};
@@ -88,7 +88,12 @@ impl Publisher<'_> {
             let headers = headers::with_destination(published.headers, headers::DISABLED);
             Ok(TraceRequest { trace: None, headers: Some(headers) })
         };
-        let (destination, is_only) = match (read.destination, &account.config.msg_trace) {
+        // A consumer's delivery is never traced. Its destination is unchecked, so that must not stay.
+        let is_delivery =
+            !peer.is_client() && published.reply.is_some_and(|it| it.starts_with(ACK_PREFIX));
+        let settings = account.config.msg_trace.as_ref().filter(|_| !is_delivery);
+        let (destination, is_only) = match (read.destination, settings) {
+            (Destination::Named(_), _) if is_delivery => return disabled(),
             (Destination::Named(destination), _) => (destination, read.is_only),
             (Destination::OfAccount, Some(settings)) => {
                 // Only the first server samples. The header tells the others not to trace.
@@ -103,7 +108,11 @@ impl Publisher<'_> {
         };
         let is_valid =
             subject::is_literal(destination) && !destination.iter().any(u8::is_ascii_whitespace);
-        if read.has_origin_account || !is_valid {
+        // A server without tracing passes on a destination that its client may not publish to, or
+        // that a client of another account has named.
+        let is_unchecked = read.destination != Destination::OfAccount
+            && peer.remote.as_ref().is_some_and(|remote| !remote.traces_messages);
+        if read.has_origin_account || is_unchecked || !is_valid {
             return match (is_only, is_valid) {
                 (true, _) => Err(TraceRefusal::Unreportable),
                 (false, true) => disabled(),
@@ -143,11 +152,15 @@ impl Publisher<'_> {
     ) -> bool {
         let message = message.with_headers(headers.as_deref().unwrap_or(message.headers));
         self.trace = trace;
-        let delivered = self.deliver_cold(matches, Frame::new(message, None));
+        let delivered = self.deliver_cold(matches, frame_from_link(message, None));
         match self.trace.take().map(|trace| (trace.streams, trace.report)) {
             // The message is still in the outbox, so no stream can have handled it.
             Some((Some(streams), report)) => {
-                self.router.waiting_reports.insert(streams, report, self.sender.now);
+                let waiting = &self.router.waiting_reports;
+                if let Some(mut report) = waiting.insert(streams, report, self.sender.now) {
+                    report.truncated = true;
+                    self.publish_report(report);
+                }
             }
             Some((None, report)) => self.publish_report(report),
             None => {}

@@ -19,6 +19,9 @@ use crate::types::{AccountId, Date, Time};
 /// The most events about single subscriptions in one report.
 const MAX_SUBSCRIPTION_EVENTS: usize = 10_000;
 
+/// The memory that a report's events may take before those about subscriptions are left out.
+const MAX_EVENTS_SIZE: usize = 4 << 20;
+
 /// The compression that `Accept-Encoding` asks for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Encoding {
@@ -75,6 +78,8 @@ pub(super) struct Report {
     encoding: Encoding,
     #[serde(skip)]
     subscription_events: usize,
+    #[serde(skip)]
+    events_size: usize,
     server: Option<ServerInfo>,
     request: Request,
     /// The number of links that the message was routed to.
@@ -83,7 +88,7 @@ pub(super) struct Report {
     events: Vec<DatedEvent>,
     /// Whether headers or events were left out, to keep the report within its limits.
     #[serde(skip_serializing_if = "is_default")]
-    truncated: bool,
+    pub(super) truncated: bool,
 }
 
 #[derive(Debug, Serialize)]
@@ -134,6 +139,20 @@ impl Event {
             #[cfg(feature = "jetstream")]
             Self::Stream(_) => false,
         }
+    }
+
+    /// Roughly the memory that the event takes in a report.
+    pub(super) fn size(&self) -> usize {
+        let texts: &[&String] = match self {
+            Self::Ingress { from, acc, subj, .. } => &[&from.name, acc, subj],
+            Self::Mapping { to } => &[to],
+            Self::StreamExport { acc, to } => &[acc, to],
+            Self::ServiceImport { acc, from, to } => &[acc, from, to],
+            #[cfg(feature = "jetstream")]
+            Self::Stream(event) => &[&event.stream, &event.subject],
+            Self::Egress(it) => &[&it.to.name, &it.hop, &it.acc, &it.sub, &it.queue],
+        };
+        size_of::<DatedEvent>() + texts.iter().map(|text| text.len()).sum::<usize>()
     }
 }
 
@@ -208,6 +227,7 @@ impl Report {
             destination: destination.into(),
             encoding,
             subscription_events: 0,
+            events_size: 0,
             server: None,
             request: Request { header, msgsize: message.size() },
             hops: 0,
@@ -221,14 +241,25 @@ impl Report {
         self.account
     }
 
+    /// Roughly the memory that the report takes.
+    pub(super) fn size(&self) -> usize {
+        let header = self.request.header.iter();
+        let texts = header.flat_map(|(name, values)| values.iter().chain([name]));
+        let header_size: usize = texts.map(|text| 4 * size_of::<String>() + text.len()).sum();
+        1024 + self.destination.len() + header_size + self.events_size
+    }
+
     pub(super) fn add(&mut self, event: Event, ts: Date) {
         if event.is_per_subscription() {
-            if self.subscription_events == MAX_SUBSCRIPTION_EVENTS {
+            if self.subscription_events == MAX_SUBSCRIPTION_EVENTS
+                || self.events_size > MAX_EVENTS_SIZE
+            {
                 self.truncated = true;
                 return;
             }
             self.subscription_events += 1;
         }
+        self.events_size += event.size();
         self.events.push(DatedEvent { event, ts });
     }
 

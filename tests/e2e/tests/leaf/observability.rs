@@ -1,5 +1,7 @@
 //! Message traces and latency tracking across leaf connections.
 
+use std::net::Ipv4Addr;
+
 use natsd_e2e::Target::Tokio;
 use natsd_e2e::msg_trace::{DESTINATION, ONLY, events, reports};
 use natsd_e2e::{Client, Process};
@@ -88,6 +90,23 @@ fn hub_drops_a_message_whose_destination_the_leaf_may_not_publish_to() {
     publisher.publish_with("up", &[(DESTINATION.0, "secret")], "denied");
     publisher.publish("up", "next");
     assert_eq!(receiver.message().text(), "next");
+}
+
+#[test]
+fn destination_that_no_server_has_checked_is_disabled() {
+    let pair = Pair::new(Tokio, Tokio);
+    let hub = pair.hub("", "").start();
+    let mut receiver = subscriber(&hub, "up 1\r\nSUB report 2");
+    let block = |destination| format!("NATS/1.0\r\nNats-Trace-Dest: {destination}\r\n\r\n");
+    // From a server without tracing, and in what claims to be a consumer's delivery.
+    for (protocol, reply) in [(1, "inbox"), (3, "$JS.ACK.S.C.1.1.1.1.0")] {
+        let mut leaf = Client::dial((Ipv4Addr::LOCALHOST, pair.port).into());
+        let (connect, headers) = (json!({"headers": true, "protocol": protocol}), block("report"));
+        leaf.send(format!("CONNECT {connect}\r\n"));
+        leaf.send(format!("HMSG up {reply} {0} {0}\r\n{headers}\r\n", headers.len()));
+        assert_eq!(receiver.message().headers, block("trace disabled"));
+        receiver.barrier();
+    }
 }
 
 #[test]
