@@ -43,13 +43,28 @@ pub(super) struct MemberImport {
     copies: BTreeMap<StreamName, StreamId>,
     /// The meta leader that was last sent the inventory, its epoch and term, and when.
     sent: Option<((MemberId, u64, u64), Time)>,
+    routes_reminder: Reminder,
 }
 
 /// What the meta leader has gathered.
 #[derive(Debug, Default)]
 pub(super) struct ImportReports {
     inventories: Inventories,
-    last_logged: Option<Time>,
+    reminder: Reminder,
+}
+
+/// Times a log line about something that is awaited.
+#[derive(Debug, Default)]
+struct Reminder {
+    since: Option<Time>,
+}
+
+impl Reminder {
+    /// True each time that the wait has gone on for another [`REPEAT`].
+    fn is_due(&mut self, now: Time) -> bool {
+        self.since.get_or_insert(now);
+        self.since.take_if(|since| now - *since >= REPEAT).is_some()
+    }
 }
 
 impl MemberImport {
@@ -64,7 +79,8 @@ impl MemberImport {
                 None => {}
             }
         }
-        found.map(|(saved, inventory)| Box::new(Self { saved, inventory, copies, sent: None }))
+        let ((saved, inventory), routes_reminder) = (found?, Reminder::default());
+        Some(Box::new(Self { saved, inventory, copies, sent: None, routes_reminder }))
     }
 }
 
@@ -78,7 +94,13 @@ impl Cluster {
 
     /// This member's part of a heartbeat's step.
     pub(super) fn run_import(&mut self, cx: &mut Context) {
-        if self.import.is_none() || !self.is_meta_current || cx.store.is_reloading() {
+        let Some(import) = &mut self.import else { return };
+        if self.id.is_none() && !self.founding.is_ready() && import.routes_reminder.is_due(cx.now) {
+            let line = "JetStream import waits until every address in `routes` has answered. Start \
+                        natsd on all members, or remove those that are gone from `routes`";
+            cx.output.log(Level::Warn, line.into());
+        }
+        if !self.is_meta_current || cx.store.is_reloading() {
             return;
         }
         match self.meta.has_had_streams() {
@@ -178,7 +200,7 @@ impl Cluster {
 
     /// The records that assign the imported streams, once every member that matters has reported.
     pub(super) fn decide_import(&mut self, cx: &mut Context) -> Vec<Record> {
-        let ImportReports { inventories, last_logged } = &mut self.meta_leader.import;
+        let ImportReports { inventories, reminder } = &mut self.meta_leader.import;
         if self.meta.has_had_streams() {
             inventories.clear();
         }
@@ -195,9 +217,7 @@ impl Cluster {
         let live = members.iter().filter(|&(_, &id)| self.peers.is_live(id));
         missing.extend(live.map(|(peer, _)| &**peer).filter(|peer| !is_present(peer)));
         if !missing.is_empty() {
-            let since = *last_logged.get_or_insert(cx.now);
-            if cx.now - since >= REPEAT {
-                *last_logged = Some(cx.now);
+            if reminder.is_due(cx.now) {
                 let line = format!(
                     "JetStream import waits for the members with the peer ids {missing:?}. Start \
                      natsd on their stores, or with their names and empty stores"

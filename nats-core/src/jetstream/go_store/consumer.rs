@@ -21,6 +21,11 @@ const SKIPPED: u8 = 10;
 const RESET: u8 = 18;
 
 impl GoStream<'_> {
+    /// The names of the consumers' folders, in order.
+    pub(in crate::jetstream) fn consumer_names(&self) -> ReadResult<Vec<String>> {
+        Ok(self.files.store.subfolders(&format!("{}/obs", self.files.path))?.collect())
+    }
+
     /// The consumers whose settings can be read. Damage is added to `damage`.
     pub(in crate::jetstream) fn consumers(
         &self,
@@ -28,7 +33,7 @@ impl GoStream<'_> {
     ) -> ReadResult<Vec<SavedGoConsumer>> {
         let (files, mut consumers) = (&self.files, Vec::new());
         let stream_title = files.title();
-        for name in files.store.subfolders(&format!("{}/obs", files.path))? {
+        for name in self.consumer_names()? {
             let mut report = |what: &str| {
                 damage.push(format!("{}: {what}", consumer_title(&name, &stream_title)))
             };

@@ -23,6 +23,8 @@ pub(super) struct Index {
     /// The messages that were removed from the middle of a block.
     pub(super) removed: SeqSet,
     pub(super) last: (u64, Option<Date>),
+    /// The format of `index.db`: 1 in 2.10, 2 in 2.11, and 3 or more since 2.12.
+    version: u8,
 }
 
 #[derive(Debug)]
@@ -54,6 +56,7 @@ impl Index {
     fn parse(bytes: &[u8]) -> Option<(Self, IndexEnd)> {
         let (bytes, mut index) = (&mut Cursor(bytes), Self::default());
         let [11, version @ 1..=4] = bytes.array()? else { return None };
+        index.version = version;
         let _messages_bytes_and_first_seq = [bytes.uvarint()?, bytes.uvarint()?, bytes.uvarint()?];
         let first_time = bytes.varint()?;
         index.last = (seq(bytes)?, date(bytes.varint()?));
@@ -110,6 +113,11 @@ impl FileStore<'_> {
         let key = self.key("meta.key", &self.name)?;
         let sealed = Checksum::named(&self.name).strip(file);
         Ok(sealed.and_then(|sealed| Index::parse(&open_with(key.as_ref(), sealed)?)))
+    }
+
+    /// nats-server rewrites `index.db` every few minutes, so it shows which release has run last.
+    pub(in crate::jetstream) fn has_index_from_before_2_12(&self) -> ReadResult<bool> {
+        Ok(self.index()?.is_some_and(|(index, _)| index.version < 3))
     }
 
     /// The contents of the `N.idx` files of these blocks.

@@ -33,8 +33,8 @@ pub(super) use self::inventory::{
 };
 pub(super) use self::messages::{Damage, Found, Sample};
 pub(super) use self::raft::LogEnd;
-pub(super) use self::settings::{GoStream, SourceEntry};
-pub(super) use self::stream_log::LoggedMessage;
+pub(super) use self::settings::{GoStream, SourceEntry, consumer_title};
+pub(super) use self::stream_log::{LoggedMessage, StreamChange};
 use crate::config::{self, Secret};
 use crate::store::{FolderEntry, Subfolders};
 
@@ -55,7 +55,8 @@ pub(super) enum ReadError {
     )]
     WrongKey(String),
     #[error(
-        "natsd does not accept the settings of {0}: {1}. Change or delete it with nats-server first"
+        "natsd does not accept the settings of {0}: {1}. Change or delete it with nats-server first. \
+         If nats-server does not load it either, move its folder out of the store directory"
     )]
     Settings(String, String),
 }

@@ -31,7 +31,7 @@ pub(in crate::jetstream) struct LogEnd {
     pub(in crate::jetstream) index: u64,
     /// The id of the peer that proposed the last entry, if the log still has it.
     pub(in crate::jetstream) leader: String,
-    /// Whether an entry or the snapshot cannot be read. Later entries are left out.
+    /// Whether an entry or the snapshot is missing or cannot be read. Later entries are left out.
     pub(in crate::jetstream) is_damaged: bool,
 }
 
@@ -53,18 +53,14 @@ impl FileStore<'_> {
                 _ => end.is_damaged = true,
             }
         }
-        let mut has_gap = false;
         self.read_messages(Date::UNIX_EPOCH, |found| {
             let message = match found {
                 Found::Message(message) if message.seq > end.index && !end.is_damaged => message,
-                // Damage at the very end is a write that was cut off, which no peer relied on.
-                Found::Damage(damage) => {
-                    has_gap |= damage.after >= end.index;
-                    return Ok(());
-                }
+                // Damage shows as a gap before the next entry. At the very end it is a write that
+                // was cut off, which no peer relied on.
                 _ => return Ok(()),
             };
-            match parse_entries(message.payload).filter(|_| !has_gap) {
+            match parse_entries(message.payload).filter(|_| message.seq - 1 == end.index) {
                 Some((leader, term, entries)) => {
                     (end.leader, end.term, end.index) = (leader, term, message.seq);
                     entries.into_iter().try_for_each(&mut visit)

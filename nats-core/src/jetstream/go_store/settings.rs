@@ -1,6 +1,6 @@
 //! The settings of streams and consumers, and the small files beside a stream's blocks.
 
-use alloc::collections::BTreeMap;
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
@@ -15,7 +15,8 @@ use super::encryption::open_with;
 use super::{FileStore, ReadError, ReadResult};
 use crate::config::{self, AccountJetStream};
 use crate::jetstream::api::{
-    self, ApiResult, Body, ConsumerConfig, ParentLimits, StreamConfig, Timestamp,
+    self, ApiResult, Body, ConsumerConfig, Discard, Nanos, ParentLimits, PriorityPolicy,
+    StreamConfig, Timestamp,
 };
 use crate::jetstream::hash::short_hash;
 use crate::protocol::json;
@@ -116,7 +117,18 @@ pub(super) fn stream_config(mut fields: Fields, title: &str) -> ReadResult<Strea
         if config.mirror.is_some() {
             config.subjects.clear();
         }
-        config.normalize(&settings)
+        // nats-server accepts a republish with no destination, which does nothing.
+        config.republish.take_if(|it| it.dest.is_empty());
+        // 2.9 accepts one source twice, and reads it once.
+        let mut sources = BTreeSet::new();
+        config.sources.retain(|source| sources.insert(source.identifier()));
+        // Sealing sets `discard` after the checks, which counters and schedules would not pass.
+        if config.sealed && !config.discard_new_per_subject {
+            config.discard = Discard::Old;
+        }
+        config.normalize(&settings)?;
+        config.apply_seal();
+        Ok(())
     })
 }
 
@@ -133,6 +145,13 @@ pub(super) fn consumer_config(
         if config.num_replicas != stream.num_replicas && config.num_replicas > 1 {
             config.num_replicas = config.num_replicas.min(stream.num_replicas);
         }
+        // Releases before 2.12 accept these values, which have no meaning.
+        for wait in config.backoff.iter_mut().chain([&mut config.ack_wait]) {
+            *wait = Nanos::ZERO.max(*wait);
+        }
+        if config.priority_policy == PriorityPolicy::None {
+            (config.priority_groups, config.priority_timeout) = (Vec::new(), Nanos::ZERO);
+        }
         // Limits that the stream was given later do not apply to an existing consumer.
         let stream = &StreamConfig { consumer_limits: Default::default(), ..stream.clone() };
         api::require(api::is_valid_name(name), api::ApiError::invalid_config("invalid name"))?;
@@ -140,7 +159,7 @@ pub(super) fn consumer_config(
     })
 }
 
-pub(super) fn consumer_title(name: &str, stream_title: &str) -> String {
+pub(in crate::jetstream) fn consumer_title(name: &str, stream_title: &str) -> String {
     format!("consumer {name:?} of {stream_title}")
 }
 

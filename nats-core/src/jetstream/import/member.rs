@@ -1,6 +1,7 @@
 //! Describes a cluster member's copies of streams and consumers, for the meta leader's choice.
 
 use alloc::collections::BTreeMap;
+use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
@@ -12,7 +13,7 @@ use crate::config::Options;
 use crate::jetstream::api::is_valid_name;
 use crate::jetstream::go_store::{
     ConsumerCopy, FileStore, GoGroup, GoStore, GoStream, Inventory, MetaState, SavedGoConsumer,
-    StreamCopy,
+    StreamCopy, consumer_title,
 };
 
 pub(super) struct Member<'a> {
@@ -41,12 +42,21 @@ impl<'a> Member<'a> {
 
         let assigned = assignment.iter().flat_map(|it| &it.consumers);
         let assigned: BTreeMap<_, _> = assigned.map(|it| (&it.0.name, it)).collect();
-        let mut consumers = Vec::new();
+        // A consumer with `mem_storage` has no files, and the cluster has it all the same.
+        let saved = copier.stream.consumer_names()?;
+        copier.lacks_consumers = assigned.keys().any(|name| saved.binary_search(name).is_err());
+        let (mut consumers, mut damaged_logs) = (Vec::new(), Vec::new());
+        if log.as_ref().is_some_and(|it| it.is_damaged) {
+            damaged_logs.push(files.title());
+        }
         copier.finish(options, writer, |SavedGoConsumer { name, created, config, state }| {
             let assigned = assigned.get(name);
             let group = assigned.map(|(_, group)| group);
             let log =
                 self.log_of(group)?.map(|log| log.replay_consumer(config, state)).transpose()?;
+            if log.as_ref().is_some_and(|it| it.is_damaged) {
+                damaged_logs.push(consumer_title(name, &files.title()));
+            }
             consumers.extend(state.clone().map(|state| ConsumerCopy {
                 name: name.clone(),
                 created: assigned.map_or(*created, |(consumer, _)| consumer.created),
@@ -56,6 +66,12 @@ impl<'a> Member<'a> {
             }));
             Ok(())
         })?;
+        for title in damaged_logs {
+            writer.report_damage(format!(
+                "{title}: its Raft log cannot be read to the end, so this member may lack its last \
+                 changes"
+            ));
+        }
         let copy = StreamCopy {
             account: files.owner.clone(),
             name: files.name.clone(),

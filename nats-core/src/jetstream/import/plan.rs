@@ -23,7 +23,7 @@ pub(super) struct Plan<'a> {
     pub(super) streams: Vec<GoStream<'a>>,
     /// The system account and the meta group's state, if the streams are to be a cluster's.
     pub(super) meta: Option<(String, MetaState)>,
-    /// The damage to the streams' settings.
+    /// The damage to the streams' settings, and to the meta group's log.
     pub(super) damage: Vec<String>,
     /// The size of the streams' blocks.
     pub(super) bytes: u64,
@@ -38,7 +38,13 @@ impl<'a> Import<'a> {
             && can_join
             && settings.clustered != Some(false)
         {
-            plan.meta = Some((account.clone(), self.source.meta_state(account)?));
+            let meta = self.source.meta_state(account)?;
+            if meta.log.is_damaged {
+                let what = "the cluster's list of streams and consumers: its Raft log cannot be \
+                            read to the end. What no other member lists is not imported";
+                plan.damage.push(what.into());
+            }
+            plan.meta = Some((account.clone(), meta));
         }
         let mut needed = 0;
         for account in self.survey.accounts.keys() {

@@ -25,6 +25,11 @@ pub(super) struct Copier<'a> {
     pub(super) id: StreamId,
     /// The last sequence and its time, which may be those of a message that was removed.
     pub(super) last: (u64, Option<Date>),
+    /// The first sequence that has the time of the last message, and that time. The messages of a
+    /// replicated atomic batch share one time.
+    pub(super) first_at_time: Option<(u64, Date)>,
+    /// Set if the stream has consumers whose progress is not in this store directory.
+    pub(super) lacks_consumers: bool,
     positions: ImportedPositions,
     /// The id and the first sequence of an atomic batch whose last message has not been seen.
     open_batch: Option<(Vec<u8>, u64)>,
@@ -35,7 +40,16 @@ impl<'a> Copier<'a> {
     pub(super) fn new(stream: &'a GoStream<'a>, writer: &mut Writer<'_>) -> Self {
         let id = writer.store.create_stream(store_kind(&stream.config), RESTORING_META, None);
         let positions = ImportedPositions::new(&stream.config);
-        Self { stream, id, last: (0, None), positions, open_batch: None, loss: None }
+        Self {
+            stream,
+            id,
+            last: (0, None),
+            first_at_time: None,
+            lacks_consumers: false,
+            positions,
+            open_batch: None,
+            loss: None,
+        }
     }
 
     pub(super) fn is_damaged(&self) -> bool {
@@ -85,7 +99,8 @@ impl<'a> Copier<'a> {
         writer: &mut Writer<'_>,
         catch_up: impl FnMut(&mut SavedGoConsumer) -> Result<(), ImportError>,
     ) -> Result<Vec<SavedGoConsumer>, ImportError> {
-        let Self { stream, id, last: (last_seq, last_time), positions, open_batch, loss } = self;
+        let Self { stream, id, lacks_consumers, positions, open_batch, loss, .. } = self;
+        let (last_seq, last_time) = self.last;
         let GoStream { files, config, .. } = stream;
         let title = files.title();
         writer.store.skip_to(id, last_seq.max(config.first_seq.saturating_sub(1)), last_time);
@@ -110,7 +125,7 @@ impl<'a> Copier<'a> {
         let mut damage = Vec::new();
         let mut consumers = stream.consumers(&mut damage)?;
         consumers.iter_mut().try_for_each(catch_up)?;
-        if damage.is_empty() {
+        if damage.is_empty() && !lacks_consumers {
             remove_acked((id, config), &consumers, writer.store);
         }
         damage.into_iter().for_each(|what| writer.report_damage(what));
@@ -126,6 +141,9 @@ impl<'a> Copier<'a> {
     /// Takes what a message tells about the stream, also if the message has been removed.
     fn note(&mut self, message: &StoredMessage<'_>) {
         self.positions.record(message);
+        if self.first_at_time.is_none_or(|(_, time)| time != message.time) {
+            self.first_at_time = Some((message.seq, message.time));
+        }
         if self.stream.config.allow_atomic {
             let get = |name| header::get(message.headers, name);
             let id = get(header::BATCH_ID).filter(|_| get(header::BATCH_COMMIT).is_none());

@@ -1,11 +1,13 @@
 //! A stopped cluster of nats-server, started again with natsd on each member's folder.
 
+use std::fs;
+
 use natsd_e2e::{Api, ExtraConfig, JetStreamCluster, Launch, RetryingClient, Target, eventually};
 use serde_json::{Value, json};
 
 use crate::description::{Description, assert_same, describe, names};
 use crate::generated::{End, old_server, seeds};
-use crate::workload::{HOUR, Workload, pull};
+use crate::workload::{HOUR, Workload, merged, pull};
 
 fn start(launch: impl Fn() -> Launch, settings: &str) -> JetStreamCluster {
     let mut cluster = JetStreamCluster::plan(Target::Reference, 3);
@@ -82,6 +84,8 @@ fn compare(launch: impl Fn() -> Launch, settings: &str, end: End) {
         });
 
         switch_to_natsd(&mut cluster, end);
+        (0..3)
+            .for_each(|it| assert!(!cluster[it].log().contains("damage"), "{}", cluster[it].log()));
         assert_same(&contents(&mut cluster.client(1)), &expected, &format!("seed {seed}, {end:?}"));
         for (stream, replicas) in [("log", 3), ("jobs", 3), ("pair", 2), ("single1", 1)] {
             let info = cluster.client(2).ok(&format!("STREAM.INFO.{stream}"), Value::Null);
@@ -161,27 +165,106 @@ fn member_that_was_behind_brings_back_nothing_and_hides_nothing() {
     cluster[0].wait_for_log("does not import this member's copy of stream \"A\" > \"deleted\"");
 }
 
+fn kill_all(cluster: &mut JetStreamCluster) {
+    (0..3).for_each(|member| cluster.pause(member));
+    (0..3).for_each(|member| cluster.kill(member));
+}
+
+/// Cuts a stream's block after `count` records, as if no later one had been written before a kill.
+fn keep_records(cluster: &JetStreamCluster, stream: &str, count: usize) {
+    for member in 0..3 {
+        let path = format!("jetstream/A/streams/{stream}/msgs/1.blk");
+        let path = cluster.store_dir(member).join(path);
+        let (block, mut end) = (fs::read(&path).unwrap(), 0);
+        for _ in 0..count {
+            // A record starts with its length, whose highest bit is a flag.
+            let len = block.get(end..).and_then(<[u8]>::first_chunk).copied();
+            end += len.map_or(0, |len| u32::from_le_bytes(len) << 1 >> 1) as usize;
+        }
+        fs::write(path, &block[..end.min(block.len())]).unwrap();
+    }
+}
+
 #[test]
 #[ignore = "needs nats-server"]
-fn acknowledged_messages_that_are_only_in_the_raft_logs_are_imported() {
+fn acknowledged_changes_that_are_only_in_the_raft_logs_are_imported() {
     let mut cluster = start(|| Target::Reference.launch(), "");
     let client = &mut cluster.client(0);
-    let transform = json!({"src": "in.>", "dest": "out.>"});
-    add_stream(
-        client,
-        &json!({"name": "S", "subjects": ["in.>"], "num_replicas": 3, "subject_transform": transform}),
-    );
-    (0..30).for_each(|number| _ = client.store("in.x", "large ".repeat(number * 100)));
-    let expected = contents(client);
-    (0..3).for_each(|member| cluster.pause(member));
-    for member in 0..3 {
-        cluster.kill(member);
-        // As if the kill had come before any replica had written its block.
-        std::fs::write(cluster.store_dir(member).join("jetstream/A/streams/S/msgs/1.blk"), "")
-            .unwrap();
+    let streams = [
+        ("large", 0, json!({"subject_transform": {"src": "large.>", "dest": "out.>"}})),
+        (
+            "once",
+            1,
+            json!({"discard": "new", "discard_new_per_subject": true, "max_msgs_per_subject": 1}),
+        ),
+        ("chained", 1, json!({})),
+        ("atomic", 2, json!({"allow_atomic": true})),
+        ("thinned", 3, json!({"allow_rollup_hdrs": true})),
+    ];
+    for (name, _, more) in &streams {
+        let config = json!({"name": name, "subjects": [format!("{name}.>")], "num_replicas": 3});
+        add_stream(client, &merged(config, more));
     }
+    (0..30).for_each(|number| _ = client.store("large.x", "large ".repeat(number * 100)));
+    (0..5).for_each(|key| _ = client.store(&format!("once.{key}"), ""));
+    for (id, last) in [("a", ""), ("b", "a"), ("c", "b")] {
+        let headers = [("Nats-Msg-Id", id), ("Nats-Expected-Last-Msg-Id", last)];
+        client.request("chained.x", &headers, "");
+    }
+    for batch in ["1", "2"] {
+        for position in ["1", "2", "3", "4"] {
+            let mut headers = vec![("Nats-Batch-Id", batch), ("Nats-Batch-Sequence", position)];
+            headers.extend((position == "4").then_some(("Nats-Batch-Commit", "1")));
+            client.request("atomic.x", &headers, "");
+        }
+    }
+    (0..9).for_each(|number| _ = client.store(&format!("thinned.{}", number % 3), ""));
+    client.request("thinned.0", &[("Nats-Rollup", "sub")], "");
+    client.ok("STREAM.PURGE.thinned", json!({"filter": "thinned.1", "keep": 1}));
+    client.ok("STREAM.MSG.DELETE.thinned", json!({"seq": 6, "no_erase": true}));
+    let expected = contents(client);
+    kill_all(&mut cluster);
+    streams.iter().for_each(|(name, count, _)| keep_records(&cluster, name, *count));
     switch_to_natsd(&mut cluster, End::Killed);
     assert_same(&contents(&mut cluster.client(0)), &expected, "");
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn interest_stream_keeps_what_a_consumer_in_memory_has_not_acknowledged() {
+    let mut cluster = start(|| Target::Reference.launch(), "");
+    let client = &mut cluster.client(0);
+    add_stream(client, &json!({"name": "S", "retention": "interest", "num_replicas": 3}));
+    add_consumer(client, "S", "done", 0);
+    let config = json!({"durable_name": "slow", "ack_policy": "explicit", "mem_storage": true});
+    retry(client, "CONSUMER.DURABLE.CREATE.S.slow", &json!({"stream_name": "S", "config": config}));
+    client.store("S", "kept");
+    let mut message = None;
+    eventually("a delivery", || message.insert(pull(client, "S", "done")).is_some());
+    client.request(&message.flatten().unwrap().reply.unwrap(), &[], "+ACK");
+    switch_to_natsd(&mut cluster, End::Stopped);
+    assert_eq!(state(&mut cluster.client(0), "S")["messages"], 1);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn member_with_a_damaged_list_of_streams_reports_it_and_hides_no_stream() {
+    let mut cluster = start(|| Target::Reference.launch(), "");
+    let client = &mut cluster.client(0);
+    for name in ["first", "second"] {
+        add_stream(client, &json!({"name": name, "num_replicas": 3}));
+        client.store(name, "kept");
+        cluster.wait_until_current(name);
+    }
+    kill_all(&mut cluster);
+    for member in [0, 2] {
+        let folder = cluster.store_dir(member).join("jetstream/SYS/_js_/_meta_/snapshots");
+        fs::write(folder.join("snap.99.99"), "no snapshot").unwrap();
+    }
+    switch_to_natsd(&mut cluster, End::Killed);
+    cluster[0].wait_for_log("found damage in the cluster's list of streams");
+    let client = &mut cluster.client(0);
+    assert_eq!(["first", "second"].map(|name| state(client, name)["messages"].take()), [1, 1]);
 }
 
 #[test]

@@ -1,9 +1,14 @@
 //! State that a comparison of the streams does not show: timers, redeliveries and positions.
 
+use std::fs;
+
+use natsd_e2e::jwt::{Operator, user_jwt};
 use natsd_e2e::{Api, Launch, Process, RetryingClient, Target, eventually, files_contain};
+use nkeys::KeyPair;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use crate::description::{Description, assert_same, describe};
 use crate::generated::old_server;
 use crate::workload::{HOUR, merged, pull};
 use crate::{assert_nothing_is_written, configure, launch_on, natsd_folder};
@@ -142,6 +147,66 @@ fn consumers_keep_their_start_and_a_repeated_create_changes_nothing() {
     for (policy, count) in &policies {
         add_consumer(client, "s", policy, config(policy));
         assert_eq!(std::iter::from_fn(|| pull(client, "s", policy)).count(), *count, "{policy}");
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn settings_that_a_new_stream_could_not_have_are_imported() {
+    let sealed = [
+        ("counters", json!({"allow_msg_counter": true})),
+        ("schedules", json!({"allow_msg_schedules": true})),
+        ("markers", json!({"subject_delete_marker_ttl": HOUR})),
+    ];
+    let mut expected = Description::new();
+    let (natsd, _dir) = import(Target::Reference.launch(), |client| {
+        for (name, more) in sealed {
+            add_stream(client, name, more);
+            let config = client.ok(&format!("STREAM.INFO.{name}"), Value::Null)["config"].take();
+            client.ok(&format!("STREAM.UPDATE.{name}"), merged(config, &json!({"sealed": true})));
+        }
+        expected = describe(client);
+        add_stream(client, "nowhere", json!({"republish": {}}));
+    });
+    let client = &mut client(&natsd);
+    client.ok("STREAM.DELETE.nowhere", Value::Null);
+    assert_same(&describe(client), &expected, "");
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn accounts_of_an_operator_get_their_streams_also_if_their_jwts_come_later() {
+    let (operator, dir) = (Operator::new(), TempDir::new().unwrap());
+    let accounts = [(); 2].map(|()| KeyPair::new_account());
+    let limits = json!({"nats": {"limits": {"disk_storage": -1, "streams": -1, "consumer": -1}}});
+    let jwts = accounts.each_ref().map(|account| operator.account(account, limits.clone()));
+    let resolver = dir.path().join("jwt");
+    let start = |target: Target, preloaded| {
+        let config = operator.config(&format!("{{ type: full, dir: {resolver:?} }}"), preloaded);
+        target.config(format!("{config}jetstream {{ store_dir: {:?} }}", dir.path())).start()
+    };
+    let log_in = |server: &Process, account| {
+        let bearer = json!({"nats": {"bearer_token": true}});
+        let jwt = user_jwt(account, &KeyPair::new_user().public_key(), bearer);
+        let options = json!({"jwt": jwt, "verbose": false, "headers": true, "no_responders": true});
+        let mut client = server.dial();
+        client.info();
+        client.send(format!("CONNECT {options}\r\n"));
+        RetryingClient::new(client)
+    };
+    let mut go = start(Target::Reference, &jwts);
+    for account in &accounts {
+        let mut client = log_in(&go, account);
+        client.ok("STREAM.CREATE.S", json!({"name": "S"}));
+        client.store("S", "first");
+    }
+    go.stop();
+
+    fs::remove_file(resolver.join(format!("{}.jwt", accounts[1].public_key()))).unwrap();
+    let natsd = start(Target::Tokio, &[]);
+    log_in(&natsd, &operator.system).request("$SYS.REQ.CLAIMS.UPDATE", &[], &jwts[1]);
+    for account in &accounts {
+        assert_eq!(log_in(&natsd, account).store("S", "second"), 2);
     }
 }
 

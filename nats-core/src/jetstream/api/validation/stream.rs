@@ -102,11 +102,16 @@ impl StreamConfig {
             !self.moves_from(old) || self.num_replicas == old.num_replicas,
             ApiError::MOVE_AND_SCALE,
         )?;
+        self.apply_seal();
+        Ok(())
+    }
+
+    /// Applies the settings that `sealed` implies, if it is set.
+    pub(crate) fn apply_seal(&mut self) {
         if self.sealed {
             (self.max_age, self.discard) = (Nanos::ZERO, Discard::New);
             (self.deny_delete, self.deny_purge, self.allow_rollup_hdrs) = (true, true, false);
         }
-        Ok(())
     }
 
     /// How this update of `old` changes the stream's servers, if it does.
