@@ -175,22 +175,24 @@ impl JetStreamCluster {
     /// Waits until each running member is healthy and answers JetStream requests.
     #[track_caller]
     pub fn wait_until_ready(&self) {
-        let running = self.running();
-        for &member in &running {
+        for member in self.running() {
             self.wait_until_healthy(member);
             self.client(member).request("$JS.API.INFO", &[], "");
         }
         if self.target == Target::Reference {
             // The Go server is healthy before its meta leader can place streams on every member.
-            let current = |member: &usize| {
-                let jsz = self[*member].get("/jsz").json();
-                let replicas = jsz["meta_cluster"]["replicas"].as_array();
-                replicas.into_iter().flatten().filter(|it| it["current"] == true).count()
-            };
-            eventually("the meta leader knows every member", || {
-                running.iter().map(current).any(|followers| followers + 1 >= running.len())
-            });
+            eventually("the meta leader knows every member", || self.has_all_members());
         }
+    }
+
+    /// Whether a meta leader lists every running member as current.
+    pub fn has_all_members(&self) -> bool {
+        let running = self.running();
+        running.iter().any(|&member| {
+            let jsz = self[member].get("/jsz").json();
+            let replicas = jsz["meta_cluster"]["replicas"].as_array().into_iter().flatten();
+            replicas.filter(|it| it["current"] == true).count() + 1 >= running.len()
+        })
     }
 
     /// Creates a stream with three replicas on the subjects `<name in lower case>.>`, unless

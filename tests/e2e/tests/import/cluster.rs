@@ -1,6 +1,7 @@
 //! A stopped cluster of nats-server, started again with natsd on each member's folder.
 
 use std::fs;
+use std::time::{Duration, Instant};
 
 use natsd_e2e::{Api, ExtraConfig, JetStreamCluster, Launch, RetryingClient, Target, eventually};
 use serde_json::{Value, json};
@@ -9,10 +10,17 @@ use crate::description::{Description, assert_same, describe, names};
 use crate::generated::{End, old_server, seeds};
 use crate::workload::{HOUR, Workload, merged, pull};
 
+/// A cluster of 2.10 sometimes never lists all its members, so one that is slow to form is replaced.
 fn start(launch: impl Fn() -> Launch, settings: &str) -> JetStreamCluster {
-    let mut cluster = JetStreamCluster::plan(Target::Reference, 3);
     let extra = ExtraConfig { jetstream: settings.into(), ..ExtraConfig::with_system_account() };
-    (0..3).for_each(|_| _ = cluster.add_from(launch(), &extra));
+    let attempt = |seconds| {
+        let mut cluster = JetStreamCluster::plan(Target::Reference, 3);
+        (0..3).for_each(|_| _ = cluster.add_from(launch(), &extra));
+        let deadline = Instant::now() + Duration::from_secs(seconds);
+        eventually("the cluster forms", || cluster.has_all_members() || Instant::now() > deadline);
+        cluster.has_all_members().then_some(cluster)
+    };
+    let cluster = [10, 20, 30, 40].into_iter().find_map(attempt).expect("a cluster forms");
     cluster.wait_until_ready();
     cluster
 }
