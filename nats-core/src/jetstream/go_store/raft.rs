@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::block::Checksum;
 use super::cursor::Cursor;
+use super::meta_group::META_GROUP;
 use super::{FileStore, Found, ReadError, ReadResult};
 use crate::types::Date;
 
@@ -53,14 +54,22 @@ impl FileStore<'_> {
                 _ => end.is_damaged = true,
             }
         }
+        // A replica of 2.9 that has caught up stores no snapshot, since its other files have that
+        // state. The meta group has no other files.
+        let mut may_skip = self.name != META_GROUP;
         self.read_messages(Date::UNIX_EPOCH, |found| {
             let message = match found {
                 Found::Message(message) if message.seq > end.index && !end.is_damaged => message,
                 // Damage shows as a gap before the next entry. At the very end it is a write that
                 // was cut off, which no peer relied on.
+                Found::Damage(damage) => {
+                    may_skip &= damage.after < end.index;
+                    return Ok(());
+                }
                 _ => return Ok(()),
             };
-            match parse_entries(message.payload).filter(|_| message.seq - 1 == end.index) {
+            let is_next = core::mem::take(&mut may_skip) || message.seq - 1 == end.index;
+            match parse_entries(message.payload).filter(|_| is_next) {
                 Some((leader, term, entries)) => {
                     (end.leader, end.term, end.index) = (leader, term, message.seq);
                     entries.into_iter().try_for_each(&mut visit)
