@@ -80,8 +80,9 @@ impl Group {
 
     /// Holds the stream's output. That of a stream which has been stopped is sent at once.
     pub(in crate::jetstream) fn hold_output(&mut self, part: Part, cx: &mut Context) {
+        let is_serving = self.is_serving();
         match &mut self.role {
-            Role::Leader(leader) if leader.is_current => {
+            Role::Leader(leader) if is_serving => {
                 leader.held.open.size += size_of::<Part>() + part.queue.size();
                 leader.held.open.parts.push(part);
             }
