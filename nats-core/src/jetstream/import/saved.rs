@@ -60,8 +60,8 @@ impl Record {
             _ => (Level::Warn, ". They were damaged: read the errors that the import logged first"),
         };
         let line = format!(
-            "JetStream has imported the streams of nats-server, and no longer needs its files. Once \
-             you will not go back to nats-server, {} in the store directory may be deleted{caveat}",
+            "JetStream no longer needs the files of nats-server for an import. Once you will not go \
+             back to nats-server, {} in the store directory may be deleted{caveat}",
             list_folders(&self.accounts)
         );
         (level, line)
