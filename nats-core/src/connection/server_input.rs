@@ -42,7 +42,9 @@ impl Connection {
         let max_payload = match relation {
             // Another member may have a higher `max_payload`, such as during a rolling config
             // change.
-            Relation::Route => router.options().max_pending,
+            Relation::Route | Relation::OutboundGateway | Relation::InboundGateway => {
+                router.options().max_pending
+            }
             Relation::Leaf | Relation::Hub => router.limits_of(self.id).max_payload,
         };
         let limits = Limits::new(MAX_LINK_LINE, max_payload.saturating_add(HEADER_ALLOWANCE));

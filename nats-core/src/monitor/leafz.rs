@@ -101,7 +101,10 @@ impl LeafEntry {
             name: report.name().into(),
             is_spoke: remote.is_some_and(|remote| match remote.relation {
                 Relation::Hub => true,
-                Relation::Leaf | Relation::Route => false,
+                Relation::Leaf
+                | Relation::Route
+                | Relation::OutboundGateway
+                | Relation::InboundGateway => false,
             }),
             is_isolated: remote.is_some_and(|remote| remote.isolated),
             account: report.account().into(),

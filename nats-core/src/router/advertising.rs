@@ -66,7 +66,10 @@ impl Router {
                         });
                         sums.for_leaf(link, remote, self.pattern(subscription))
                     }
-                    Relation::Route | Relation::Hub => {
+                    Relation::Route
+                    | Relation::Hub
+                    | Relation::OutboundGateway
+                    | Relation::InboundGateway => {
                         work += remote_members;
                         self.weight(link, subscription, interest, removed)
                     }
@@ -164,7 +167,9 @@ impl Router {
                     && (!(remote.isolated && self.is_from_leaf(subscription))
                         || is_loop_detection())
                     && match remote.relation {
-                        Relation::Route => self.propagates_to(subscription, Relation::Route),
+                        to @ (Relation::Route
+                        | Relation::OutboundGateway
+                        | Relation::InboundGateway) => self.propagates_to(subscription, to),
                         Relation::Hub => {
                             self.propagates_to(subscription, Relation::Hub) || is_loop_detection()
                         }

@@ -106,7 +106,8 @@ impl Router {
         let link = self.peer(id);
         let slots = match link.remote.as_ref().expect("only open links are sent interest").relation
         {
-            Relation::Route => 0..self.accounts.slot_count(),
+            Relation::Route | Relation::InboundGateway => 0..self.accounts.slot_count(),
+            Relation::OutboundGateway => 0..0,
             Relation::Leaf | Relation::Hub => link.account.slot()..link.account.slot() + 1,
         };
         sync.account_slot = sync.account_slot.max(slots.start);

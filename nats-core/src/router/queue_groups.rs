@@ -54,7 +54,13 @@ impl Publisher<'_> {
             let weighted = (key, u64::from(self.router.resolve_shadow(member).weight()));
             let is_in_cluster = match self.router.relation(member.owner) {
                 Some(Relation::Route) => member.origin().is_none(),
-                Some(Relation::Leaf | Relation::Hub) | None => false,
+                Some(
+                    Relation::Leaf
+                    | Relation::Hub
+                    | Relation::OutboundGateway
+                    | Relation::InboundGateway,
+                )
+                | None => false,
             };
             if !is_in_cluster {
                 behind_leaves.push(weighted);

@@ -1,4 +1,4 @@
-//! The open routes and leaf connections, and the subscriptions received from them.
+//! The open routes, gateways and leaf connections, and the subscriptions received from them.
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -8,6 +8,7 @@ use alloc::vec::Vec;
 
 use super::account_state::random_token;
 use super::advertising::InterestChange;
+use super::gateways::GatewayLinks;
 use super::interest_sync::InterestSync;
 use super::origins::{self, OriginSupport};
 use super::peer::{PeerIndex, PeerState};
@@ -35,6 +36,12 @@ pub(crate) enum Relation {
     Leaf,
     /// A hub that this server dialled. Each member of this cluster has a link of its own to it.
     Hub,
+    /// A member of another cluster that this server dialled. This server sends it messages, and
+    /// receives the interest of its whole cluster.
+    OutboundGateway,
+    /// A member of another cluster that dialled this server. This server receives its messages, and
+    /// sends it the interest of this whole cluster.
+    InboundGateway,
 }
 
 impl Relation {
@@ -42,7 +49,7 @@ impl Relation {
     /// itself. If so, this server must not apply them again to messages from the link.
     pub(crate) fn applies_imports(self) -> bool {
         match self {
-            Self::Route => true,
+            Self::Route | Self::OutboundGateway | Self::InboundGateway => true,
             Self::Leaf | Self::Hub => false,
         }
     }
@@ -51,27 +58,37 @@ impl Relation {
     pub(crate) fn is_leaf_connection(self) -> bool {
         match self {
             Self::Leaf | Self::Hub => true,
-            Self::Route => false,
+            Self::Route | Self::OutboundGateway | Self::InboundGateway => false,
         }
     }
 
     /// Whether interest from a link of this relation is propagated to a link of relation `to`.
     pub(super) fn propagates_interest_to(self, to: Self) -> bool {
         match (self, to) {
-            (Self::Leaf, Self::Route | Self::Hub | Self::Leaf)
-            | (Self::Route | Self::Hub, Self::Leaf) => true,
-            (Self::Route | Self::Hub, Self::Route | Self::Hub) => false,
+            (Self::Leaf, Self::Route | Self::Hub | Self::Leaf | Self::InboundGateway)
+            | (Self::Route, Self::Leaf | Self::InboundGateway)
+            | (Self::Hub | Self::OutboundGateway, Self::Leaf) => true,
+            (Self::Route, Self::Route | Self::Hub)
+            | (Self::Hub | Self::OutboundGateway, Self::Route | Self::Hub | Self::InboundGateway)
+            | (Self::InboundGateway, _)
+            | (_, Self::OutboundGateway) => false,
         }
     }
 
     /// Whether a message from a link of this relation may be forwarded to a link of relation `to`.
-    /// Each member of a cluster has a link of its own to each other member, and to the hub.
+    /// Each member of a cluster has a link of its own to each other member, to the hub, and to
+    /// each other cluster.
     pub(super) fn forwards_messages_to(self, to: Self) -> bool {
         match (self, to) {
-            (Self::Leaf, Self::Route | Self::Hub | Self::Leaf)
+            (Self::Leaf, Self::Route | Self::Hub | Self::Leaf | Self::OutboundGateway)
             | (Self::Route | Self::Hub, Self::Leaf)
-            | (Self::Hub, Self::Hub) => true,
-            (Self::Route | Self::Hub, Self::Route) | (Self::Route, Self::Hub) => false,
+            | (Self::Hub, Self::Hub)
+            | (Self::InboundGateway, Self::Route | Self::Leaf) => true,
+            (Self::Route | Self::Hub, Self::Route | Self::OutboundGateway)
+            | (Self::Route, Self::Hub)
+            | (Self::InboundGateway, Self::Hub | Self::OutboundGateway)
+            | (Self::OutboundGateway, _)
+            | (_, Self::InboundGateway) => false,
         }
     }
 }
@@ -96,6 +113,8 @@ pub(crate) struct Remote {
     pub(crate) isolated: bool,
     /// For a route to another member of this server's JetStream cluster: that server's name.
     pub(crate) member: Option<Box<str>>,
+    /// For a gateway: the name of the remote cluster.
+    pub(crate) gateway: Option<Box<str>>,
 }
 
 impl Remote {
@@ -110,6 +129,7 @@ impl Remote {
             origin_support: OriginSupport::None,
             isolated: false,
             member: None,
+            gateway: None,
         }
     }
 
@@ -117,7 +137,8 @@ impl Remote {
     pub(crate) fn dialect(&self) -> Dialect {
         match (self.relation, self.origin_support) {
             (Relation::Leaf | Relation::Hub, _) => Dialect::Leaf,
-            (Relation::Route, OriginSupport::Separate { .. }) => Dialect::Route,
+            (Relation::Route, OriginSupport::Separate { .. })
+            | (Relation::OutboundGateway | Relation::InboundGateway, _) => Dialect::Route,
             (Relation::Route, OriginSupport::Merged | OriginSupport::None) => Dialect::OldRoute,
         }
     }
@@ -127,6 +148,7 @@ impl Remote {
 #[derive(Debug, Default)]
 pub(super) struct OpenLinks {
     pub(super) routes: Vec<ConnectionId>,
+    pub(super) gateways: GatewayLinks,
     leaves: BTreeMap<AccountId, Vec<ConnectionId>>,
     pub(super) unsent: BTreeMap<ConnectionId, Vec<u8>>,
     /// The links that have yet to be sent a part of the interest.
@@ -134,8 +156,10 @@ pub(super) struct OpenLinks {
 }
 
 impl OpenLinks {
+    /// The links that are sent the interest of `account`.
     pub(super) fn of(&self, account: AccountId) -> impl Iterator<Item = ConnectionId> {
-        self.routes.iter().chain(self.leaves.get(&account).into_iter().flatten()).copied()
+        let leaves = self.leaves.get(&account).into_iter().flatten();
+        self.routes.iter().chain(&self.gateways.inbound).chain(leaves).copied()
     }
 }
 
@@ -152,6 +176,8 @@ impl Router {
             Relation::Leaf | Relation::Hub => {
                 self.open_links.leaves.entry(bound).or_default().push(id)
             }
+            Relation::OutboundGateway => self.open_links.gateways.outbound.push(id),
+            Relation::InboundGateway => self.open_links.gateways.inbound.push(id),
         }
         self.count_leaves(bound);
         self.start_first_sync(id);
@@ -184,7 +210,8 @@ impl Router {
     /// Stops sending interest updates to a link.
     pub(super) fn stop_advertising_to(&mut self, id: ConnectionId) {
         let account = self.peer(id).account;
-        let OpenLinks { routes, leaves, unsent, syncs } = &mut self.open_links;
+        let OpenLinks { routes, gateways, leaves, unsent, syncs } = &mut self.open_links;
+        gateways.remove(id);
         routes.retain(|&other| other != id);
         if let Entry::Occupied(mut others) = leaves.entry(account) {
             others.get_mut().retain(|&other| other != id);
@@ -260,7 +287,11 @@ impl Router {
         origin: Option<&'a [u8]>,
     ) -> LinkScope<'a> {
         match link.remote.as_deref() {
-            Some(Remote { relation: Relation::Route, origin_support, .. }) => LinkScope {
+            Some(Remote {
+                relation: Relation::Route | Relation::OutboundGateway | Relation::InboundGateway,
+                origin_support,
+                ..
+            }) => LinkScope {
                 origin: origin.filter(|_| *origin_support != OriginSupport::None),
                 account: Some(self.account_name(account).as_bytes()),
             },

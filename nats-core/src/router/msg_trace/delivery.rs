@@ -160,7 +160,10 @@ impl<'a> Publisher<'a> {
         }
         self.active_trace().refused_links.push(link.id);
         let error = match remote.relation {
-            Relation::Route | Relation::Leaf => SUBSCRIPTION_DENIES,
+            Relation::Route
+            | Relation::Leaf
+            | Relation::OutboundGateway
+            | Relation::InboundGateway => SUBSCRIPTION_DENIES,
             Relation::Hub => PUBLISH_DENIED,
         };
         self.add_link_egress(link, Some(error));
