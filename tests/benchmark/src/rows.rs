@@ -221,6 +221,10 @@ pub(crate) fn all() -> Vec<Row> {
         with_setup(Setup::PERMISSIONS, "Permissions, 1 → 1, 1–256 B over 16 subjects", mixed),
         Row { setup: Setup::ROUTE, ..throughput("Route hop, 1 → 1, 128 B", 3.0, 3.0, small) },
         Row { setup: Setup::LEAF, ..throughput("Leaf hop, 1 → 1, 128 B", 3.0, 3.0, small) },
+        Row {
+            setup: Setup::GATEWAY,
+            ..Section::Throughput.row("Gateway hop, 1 → 1, 128 B", &[(Rate, 6.0)], small)
+        },
         with_setup(Setup::TLS, "TLS, 1 → 1, 128 B", small),
         with_setup(Setup::TLS, "TLS, 1 → 1, 64 KiB", large),
         with_setup(Setup::WEBSOCKET, "WebSocket, 1 → 1, 128 B", small),

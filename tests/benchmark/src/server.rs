@@ -60,8 +60,8 @@ pub(crate) struct Server {
     monitor: SocketAddr,
     setup: Setup,
     directory: TempDir,
-    /// The set-up's other servers: the far end of a route or leaf connection, or the other members
-    /// of a JetStream cluster.
+    /// The set-up's other servers: the far end of a link, or the other members of a JetStream
+    /// cluster.
     others: Vec<Server>,
 }
 
@@ -127,7 +127,7 @@ impl Launcher<'_> {
         first.others.iter_mut().try_for_each(Server::await_listener)
     }
 
-    /// Starts the server whose address for routes or leaf connections is `links[member]`.
+    /// Starts the server whose address for links is `links[member]`.
     fn spawn(self, links: &[SocketAddr], member: usize) -> Result<Server> {
         let urls: Vec<_> = links.iter().map(|link| format!("'nats://{link}'")).collect();
         let (address, monitor) = (free_address()?, free_address()?);

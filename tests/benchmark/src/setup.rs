@@ -75,4 +75,14 @@ impl Setup {
         remote_config: Some("leafnodes { remotes: [{ url: $BENCH_LINK_URL }] }"),
         ..Self::PLAIN
     };
+
+    /// Two clusters of one server each. The first learns of the second when that one dials it.
+    pub(crate) const GATEWAY: Self = Self {
+        config: Some("gateway { name: east, host: '127.0.0.1', port: $BENCH_LINK_PORT }"),
+        remote_config: Some(
+            "gateway { name: west, listen: '127.0.0.1:-1'
+                gateways: [{ name: east, url: $BENCH_LINK_URL }] }",
+        ),
+        ..Self::PLAIN
+    };
 }
