@@ -264,6 +264,15 @@ impl<S: Read + Write> Client<S> {
         }
     }
 
+    /// Like [`Client::drain`], for frames that must be messages.
+    #[track_caller]
+    pub fn received(&mut self) -> Vec<Message> {
+        let parse = |frame: &Vec<u8>| {
+            Message::parse(frame).unwrap_or_else(|| panic!("no message: {}", escape_bytes(frame)))
+        };
+        self.drain().iter().map(parse).collect()
+    }
+
     /// The next frame, skipping PING and INFO unless `expected` is of that kind.
     #[track_caller]
     fn next_frame_expecting(&mut self, expected: &[u8]) -> Option<Vec<u8>> {

@@ -33,6 +33,7 @@ mod retrying;
 pub mod rust_client;
 pub mod saved_store;
 mod small_disk;
+mod supercluster;
 mod tap;
 mod target;
 mod timeouts;
@@ -50,6 +51,7 @@ pub use process::{Launch, Process, while_nothing_spawns};
 pub use retrying::RetryingClient;
 pub use rustix::process::Signal;
 pub use small_disk::SmallDisk;
+pub use supercluster::{MemberConfig, ServerIndex, Supercluster, start_leaf, sync_servers};
 pub use tap::Tap;
 pub use target::Target;
 #[doc(hidden)]
