@@ -171,7 +171,9 @@ impl Connection {
         match op {
             LinkOp::Ping => self.send(ServerOp::Pong, out),
             LinkOp::Pong => {
-                access.router().peer(self.id).handle_pong(now);
+                let peer = access.router().peer(self.id);
+                peer.handle_pong(now);
+                peer.ping_gateway_again(out, now);
                 // A `ReadinessCheck` may be waiting for this PONG.
                 access.get().cluster.request_step(out);
                 if follows_rtt {

@@ -80,7 +80,7 @@ impl Connection {
             let repeats = cache.is_for(message.subject) && account == scope.account;
             if !repeats {
                 account = scope.account;
-                account_state = account_of(router, peer, scope);
+                account_state = account_of(router, (peer, relation), scope);
                 match account_state {
                     None => cache = MatchCache::default(),
                     // In a cluster, only the server that first receives a message applies mappings.
@@ -182,8 +182,8 @@ pub(super) fn handle_interest(
     Ok(())
 }
 
-/// Returns `account` if a message in it may be traced. A consumer's delivery from a route is passed
-/// on as it is, since any trace headers in it are those of the stored message.
+/// Returns `account` if a message in it may be traced. A consumer's delivery from a route or
+/// gateway is passed on as it is, since any trace headers in it are those of the stored message.
 #[inline(always)]
 fn traced_in<'a>(
     account: Option<&'a AccountState>,
@@ -192,7 +192,7 @@ fn traced_in<'a>(
     reply: Option<&[u8]>,
 ) -> Option<&'a AccountState> {
     let is_delivery = || reply.is_some_and(|reply| reply.starts_with(ACK_PREFIX));
-    if headers.is_empty() || (matches!(relation, Relation::Route) && is_delivery()) {
+    if headers.is_empty() || (relation.applies_imports() && is_delivery()) {
         return None;
     }
     account.filter(|account| account.may_trace(headers))
@@ -201,12 +201,14 @@ fn traced_in<'a>(
 /// The account of a message from a link, if this server knows that account.
 fn account_of<'a>(
     router: &'a Router,
-    link: &Peer,
+    (link, relation): (&Peer, Relation),
     scope: LinkScope<'_>,
 ) -> Option<&'a AccountState> {
-    let id = match scope.account {
-        None => link.account,
-        Some(name) => router.account_id(str::from_utf8(name).ok()?)?,
+    let id = match (scope.account.map(str::from_utf8), relation) {
+        (None, _) => link.account,
+        // The subscribers may be on other members, which alone have loaded the account.
+        (Some(name), Relation::InboundGateway) => return router.reserved_account(name.ok()?),
+        (Some(name), _) => router.account_id(name.ok()?)?,
     };
     Some(router.account_state(id))
 }

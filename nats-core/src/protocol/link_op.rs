@@ -1,4 +1,4 @@
-//! The operations that servers send each other over routes and leaf connections.
+//! The operations that servers send each other over routes, gateways and leaf connections.
 
 use alloc::vec::Vec;
 
@@ -10,7 +10,7 @@ use crate::types::LinkKind;
 /// The most bytes in one [`LinkOp::MemberData`], whatever `max_payload` is.
 pub(crate) const MAX_MEMBER_DATA: usize = (1 << 20) + (1 << 10);
 
-/// The variant of the server-to-server protocol that a route or leaf connection uses.
+/// The variant of the server-to-server protocol that a link uses.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Dialect {
     /// Each operation names its account. `LMSG`, `LS+` and `LS-` also name an origin cluster before
@@ -20,6 +20,10 @@ pub(crate) enum Dialect {
     OldRoute,
     /// A leaf connection is bound to one account, so its operations name none.
     Leaf,
+    /// What an accepted gateway receives: messages as on a route, with no origin cluster.
+    GatewayMessages,
+    /// What a dialled gateway receives: interest as on a route, with no origin cluster.
+    GatewayInterest,
 }
 
 /// The origin cluster and account of an operation. Both are `None` on a leaf connection.
@@ -135,7 +139,8 @@ impl<'a> LinkOp<'a> {
             Verb::Info => Self::Info(line.text.trim_ascii_end()),
             Verb::Ping => Self::Ping,
             Verb::Pong => Self::Pong,
-            Verb::Ok => Self::Ok,
+            // `A+` and `A-` say whether an account has any interest, which its `RS+` tell as well.
+            Verb::Ok | Verb::AccountSub | Verb::AccountUnsub => Self::Ok,
             Verb::Err => Self::Err(error_text(line.text)),
             other => return Err(ParseError::Forbidden(other)),
         };

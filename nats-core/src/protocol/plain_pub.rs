@@ -33,7 +33,8 @@ impl<'a> PlainPub<'a> {
     ) -> Option<(LinkScope<'a>, Self, &'a [u8])> {
         let (account, arguments) = match dialect {
             Dialect::Leaf => (None, input.strip_prefix(b"LMSG ")?),
-            Dialect::Route | Dialect::OldRoute => {
+            Dialect::GatewayInterest => return None,
+            Dialect::Route | Dialect::OldRoute | Dialect::GatewayMessages => {
                 let (account, rest) = word(input.strip_prefix(b"RMSG ")?)?;
                 (Some(account), rest.strip_prefix(b" ")?)
             }

@@ -156,6 +156,16 @@ impl Verbs {
     pub(crate) const FROM_MEMBER: Self =
         Self::FROM_ROUTE.and(&[Verb::MemberData, Verb::MemberPermissions]);
 
+    const FROM_INBOUND_GATEWAY: Self =
+        Self::FROM_AUTHENTICATED_SERVER.and(&[Verb::RouteMsg, Verb::HMsg]);
+
+    const FROM_OUTBOUND_GATEWAY: Self = Self::FROM_AUTHENTICATED_SERVER.and(&[
+        Verb::RouteSub,
+        Verb::RouteUnsub,
+        Verb::AccountSub,
+        Verb::AccountUnsub,
+    ]);
+
     /// The verbs that start a message on a route.
     pub(super) const ROUTED_MESSAGE: Self =
         Self(0).and(&[Verb::RouteMsg, Verb::LeafMsg, Verb::HMsg]);
@@ -167,6 +177,8 @@ impl Verbs {
         match dialect {
             Dialect::Leaf => Self::FROM_LEAF,
             Dialect::Route | Dialect::OldRoute => Self::FROM_ROUTE,
+            Dialect::GatewayMessages => Self::FROM_INBOUND_GATEWAY,
+            Dialect::GatewayInterest => Self::FROM_OUTBOUND_GATEWAY,
         }
     }
 

@@ -147,6 +147,11 @@ impl Router {
         self.accounts.find(name).filter(|&id| !self.accounts[id].removed)
     }
 
+    /// The state of the account `name`, even if it was removed or only other servers have it.
+    pub(crate) fn reserved_account(&self, name: &str) -> Option<&AccountState> {
+        self.accounts.find(name).map(|id| &self.accounts[id])
+    }
+
     /// The name of an account. A removed account keeps its name until its slot is freed.
     pub fn account_name(&self, id: AccountId) -> &str {
         &self.accounts[id].config.name
@@ -296,7 +301,9 @@ impl Router {
         let token = random_token(IMPORT_REPLY_PREFIX, random_len, &mut self.fork_rng());
         reply_prefix[..token.len()].copy_from_slice(&token);
         let seed = self.entropy.next_u64();
-        self.accounts.add(|id| AccountState::new(id, config, reply_prefix, seed))
+        let id = self.accounts.add(|id| AccountState::new(id, config, reply_prefix, seed));
+        self.announce_account_to_gateways(id);
+        id
     }
 
     /// The id of an account, even a removed one. If `name` is unknown, frees unused slots if a

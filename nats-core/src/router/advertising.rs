@@ -1,4 +1,4 @@
-//! The interest that is advertised to routes and leaf connections, and its updates.
+//! The interest that is advertised to other servers, and its updates.
 //!
 //! The interest sent to a link is not stored. Each update is computed from the subscriptions to its
 //! pattern, so a link costs no memory per subscription of this server.
@@ -11,7 +11,7 @@ use super::origins::{self, OriginSupport};
 use super::permissions::CompiledPermissions;
 use super::queue_weights::QueueWeights;
 use super::remote::{LOOP_PREFIX, Relation};
-use super::subscription::{Role, Subscription};
+use super::subscription::{DeliveryFlags, Role, Subscription};
 use super::{Peer, Router};
 use crate::output::Outbox;
 use crate::types::SubscriptionKey;
@@ -66,18 +66,29 @@ impl Router {
                         });
                         sums.for_leaf(link, remote, self.pattern(subscription))
                     }
-                    Relation::Route
-                    | Relation::Hub
-                    | Relation::OutboundGateway
-                    | Relation::InboundGateway => {
+                    Relation::Route | Relation::Hub => {
                         work += remote_members;
                         self.weight(link, subscription, interest, removed)
+                    }
+                    // A gateway is told only of the first and the last member of a group.
+                    Relation::OutboundGateway | Relation::InboundGateway => {
+                        if change == InterestChange::Reweighted {
+                            continue;
+                        }
+                        work += remote_members;
+                        if self.weight(link, subscription, interest, Some(key)) > 0 {
+                            continue;
+                        }
+                        removed.is_none().into()
                     }
                 },
                 // Only the first and the last plain subscription to a pattern cause an update.
                 None if self.weight(link, subscription, interest, Some(key)) > 0 => continue,
                 None => removed.is_none().into(),
             };
+            if self.is_left_to_pass(link, subscription, weight) {
+                continue;
+            }
             let lines = unsent.entry(link.id).or_default();
             if link.origin_support() == OriginSupport::Merged
                 && change != InterestChange::Reweighted
@@ -167,9 +178,11 @@ impl Router {
                     && (!(remote.isolated && self.is_from_leaf(subscription))
                         || is_loop_detection())
                     && match remote.relation {
-                        to @ (Relation::Route
-                        | Relation::OutboundGateway
-                        | Relation::InboundGateway) => self.propagates_to(subscription, to),
+                        Relation::Route => self.propagates_to(subscription, Relation::Route),
+                        to @ (Relation::OutboundGateway | Relation::InboundGateway) => {
+                            self.propagates_to(subscription, to)
+                                && !subscription.flags.contains(DeliveryFlags::UNREACHABLE)
+                        }
                         Relation::Hub => {
                             self.propagates_to(subscription, Relation::Hub) || is_loop_detection()
                         }
@@ -208,6 +221,7 @@ impl Router {
         };
         let scope = self.scope(link, subscription.account, origin);
         let queue = subscription.queue().map(|queue| &**queue);
+        let weight = if link.gateway_name().is_some() { weight.min(1) } else { weight };
         if link.origin_support() == OriginSupport::Merged && queue.is_some() && weight != 1 {
             // When a queue group is added or removed, such a server sends its leaves a weight of 1,
             // whatever the real weight. Only a change of weight is propagated in full.

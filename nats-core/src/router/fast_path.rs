@@ -7,8 +7,9 @@
 use alloc::vec::Vec;
 use core::mem;
 
+use super::matches::QueueMatch;
 use super::subscription::{DeliveryFlags, Role};
-use super::{Matches, Publisher};
+use super::{Matches, Publisher, Relation};
 use crate::output::{FastTarget, Frame, MIN_SHARED_PAYLOAD};
 use crate::protocol::{FramePrefix, Limits, Message};
 use crate::types::{SubscriptionKey, Traffic};
@@ -93,7 +94,10 @@ impl Publisher<'_> {
             _ if matches.has_outdated_flags => return None,
             [] => &[],
             [only] if !self.is_queue_group_selected(only.name) => &[],
-            [only] if only.remote.is_empty() && only.members.len() <= MAX_QUEUE_GROUP_SIZE => {
+            [only]
+                if self.picks_only_local_members(only)
+                    && only.members.len() <= MAX_QUEUE_GROUP_SIZE =>
+            {
                 only.members
             }
             _ => return None,
@@ -120,6 +124,15 @@ impl Publisher<'_> {
             fast_targets.push(self.client_target(key, subject)?);
         }
         Some(plain_count)
+    }
+
+    /// Whether the other servers with members of `group` are never picked. A member in another
+    /// cluster is not picked while this server has one.
+    fn picks_only_local_members(&self, group: &QueueMatch<'_>) -> bool {
+        group.remote.iter().all(|&key| {
+            let relation = self.router.relation(self.router.subscriptions[key].owner);
+            !group.members.is_empty() && matches!(relation, Some(Relation::OutboundGateway))
+        })
     }
 
     fn client_target(&mut self, key: SubscriptionKey, subject: &[u8]) -> Option<FastTarget> {

@@ -57,6 +57,11 @@ pub(crate) fn frame_from_link<'a>(message: Message<'a>, tail: Option<&'a [u8]>) 
 }
 
 impl Peer {
+    /// Whether the permissions of a link allow sending it any message that matches `pattern`.
+    pub(super) fn may_receive_any(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
+        self.permissions().is_none_or(|it| it.allows_delivery_of_any(pattern, queue))
+    }
+
     /// Whether the permissions of a link allow sending it `frame` for `subscription`.
     #[inline(always)]
     pub(super) fn permits_delivery(&self, subscription: &Subscription, frame: &Frame<'_>) -> bool {
@@ -145,7 +150,11 @@ impl<'a> Publisher<'a> {
                 let from = self.router.peer(self.sender.id).remote.as_ref();
                 to.hub.is_some() && from.is_some_and(|from| from.hub == to.hub)
             } else {
-                ingress.origin.is_some() && ingress.origin == subscription.origin()
+                (ingress.origin.is_some() && ingress.origin == subscription.origin())
+                    || (matches!(
+                        (ingress.relation, to.relation),
+                        (Relation::Hub, Relation::OutboundGateway)
+                    ) && self.router.leaves_hub_message_to_route(subscription, frame))
             };
 
         // Only this server has the response mapping, so a response is forwarded to any link.

@@ -6,7 +6,9 @@
 
 use alloc::vec::Vec;
 
-use super::{Peer, Router};
+use super::subscription::Subscription;
+use super::{Matches, Peer, Relation, Router};
+use crate::output::Frame;
 use crate::types::ConnectionId;
 
 /// The open gateway links, in the order in which they opened.
@@ -44,5 +46,29 @@ impl Router {
     /// The open link on which this server sends messages to the cluster `name`.
     pub(crate) fn outbound_gateway(&self, name: &str) -> Option<&Peer> {
         self.outbound_gateways().find(|link| link.gateway_name() == Some(name))
+    }
+
+    /// Whether another member of this cluster forwards `frame`, which came from a hub, to the gateway
+    /// of `subscription`.
+    ///
+    /// A hub sends a message to each member that has a subscriber. So that the message crosses once,
+    /// only the member with the least name forwards it. A queue group is sent to one member anyway.
+    #[cold]
+    pub(super) fn leaves_hub_message_to_route(
+        &self,
+        subscription: &Subscription,
+        frame: &Frame<'_>,
+    ) -> bool {
+        if subscription.queue().is_some() {
+            return false;
+        }
+        let matches = Matches::of(&self.accounts[subscription.account], frame.routing_subject());
+        matches.remote.iter().copied().flatten().any(|&key| {
+            let owner = self.peers[self.subscriptions[key].owner.get()].remote.as_ref();
+            !self.is_owner_closing(key)
+                && owner.is_some_and(|it| {
+                    matches!(it.relation, Relation::Route) && *it.name < *self.name()
+                })
+        })
     }
 }

@@ -1,7 +1,8 @@
 //! Sends a link all of this server's interest, in slices.
 //!
-//! Changes are sent to the link as usual meanwhile. An update states the whole interest in its
-//! pattern, so it does no harm if a later slice repeats it.
+//! Changes are sent to the link as usual meanwhile, except those that a later slice will send.
+//! `nats-server` counts a repeated plain update twice towards its gateways and leaves, and would
+//! keep that interest for ever.
 
 use alloc::collections::BTreeSet;
 use alloc::sync::Arc;
@@ -10,8 +11,9 @@ use alloc::vec::Vec;
 use super::admission::CompiledGrant;
 use super::interest::{Interest, SubscriberSet};
 use super::remote::{LOOP_PREFIX, Relation};
+use super::subscription::Subscription;
 use super::work::{Budget, Progress};
-use super::{Peer, Router, origins};
+use super::{AccountState, Peer, Router, origins};
 use crate::output::Outbox;
 use crate::types::{ConnectionId, SubscriptionKey};
 
@@ -93,19 +95,51 @@ impl Router {
             && !Self::permits_interest(link.permissions(), pattern)
     }
 
+    /// Whether the pass over the interest for `link` makes an update with `weight` for
+    /// `subscription` needless, since that pass has yet to reach its pattern.
+    pub(super) fn is_left_to_pass(
+        &self,
+        link: &Peer,
+        subscription: &Subscription,
+        weight: u32,
+    ) -> bool {
+        self.open_links.syncs.get(&link.id).is_some_and(|sync| {
+            let position = (subscription.account.slot(), subscription.pattern.slot());
+            position >= (sync.account_slot, sync.pattern_slot)
+                && match sync.pass {
+                    Pass::Opening => true,
+                    Pass::Repeat | Pass::Difference { .. } => {
+                        weight > 0 && !sync.pass.had_sent(self.pattern(subscription))
+                    }
+                }
+        })
+    }
+
     /// Sends an open link the next slice of the interest.
     pub(crate) fn continue_interest_sync(
         &mut self,
         id: ConnectionId,
         out: &mut Outbox,
     ) -> Progress {
-        let Some(mut sync) = self.open_links.syncs.remove(&id) else {
+        let Some(sync) = self.open_links.syncs.remove(&id) else {
             return Progress::Done;
         };
         self.flush_link_interest(out);
+        let progress = self.send_slice(id, sync, out);
+        self.flush_link_interest(out);
+        progress
+    }
+
+    /// Sends one slice of `sync`, and stores its position unless it has ended.
+    fn send_slice(
+        &mut self,
+        id: ConnectionId,
+        mut sync: InterestSync,
+        out: &mut Outbox,
+    ) -> Progress {
         let link = self.peer(id);
-        let slots = match link.remote.as_ref().expect("only open links are sent interest").relation
-        {
+        let relation = link.remote.as_ref().expect("only open links are sent interest").relation;
+        let slots = match relation {
             Relation::Route | Relation::InboundGateway => 0..self.accounts.slot_count(),
             Relation::OutboundGateway => 0..0,
             Relation::Leaf | Relation::Hub => link.account.slot()..link.account.slot() + 1,
@@ -118,14 +152,22 @@ impl Router {
                 self.open_links.syncs.insert(id, sync);
                 return Progress::Unfinished;
             }
-            let index = self.accounts.in_slot(sync.account_slot).map(|account| &account.index);
+            let account = self.accounts.in_slot(sync.account_slot);
+            if let (Some(account), 0, Relation::InboundGateway, Pass::Opening) =
+                (account, sync.pattern_slot, relation, &sync.pass)
+            {
+                self.encode_interest_only_mode(account.id, batch.bytes());
+            }
             let mut scanned = 0;
-            match index.filter(|index| sync.pattern_slot < index.slot_count()) {
+            match account.filter(|account| sync.pattern_slot < account.index.slot_count()) {
                 None => (sync.account_slot, sync.pattern_slot) = (sync.account_slot + 1, 0),
-                Some(index) => {
+                Some(AccountState { id: account, index, .. }) => {
                     if let Some((key, interest)) = index.in_slot(sync.pattern_slot) {
                         let entry = (index.pattern(key), interest);
                         scanned = self.sync_pattern(self.peer(id), &sync, entry, batch.bytes());
+                        if let (Pass::Difference { .. }, Relation::Route) = (&sync.pass, relation) {
+                            self.recheck_reachability(id, (*account, key));
+                        }
                     }
                     sync.pattern_slot += 1;
                 }

@@ -15,7 +15,7 @@
 //!   `pending_replies`, `request_info`, `pending_counts`.
 //! - Other servers: `remote` (links and their interest), `advertising` (interest sent to them),
 //!   `interest_sync` (all of it, in slices), `queue_weights`, `origins`, `forwarding` (messages),
-//!   `gateways`, `members` (of a JetStream cluster).
+//!   `gateways`, `gateway_interest`, `members` (of a JetStream cluster).
 //! - Locking: `access`, `deferred`, `work` (the budget of a slice), `short_lock`.
 //! - Monitoring: `stats`, `report`, `listing`, `subscription_detail`, `server_info`, `msg_trace`,
 //!   `latency`, `trace_log`.
@@ -36,6 +36,7 @@ mod deferred;
 mod delivery;
 mod fast_path;
 mod forwarding;
+mod gateway_interest;
 mod gateways;
 mod import_delivery;
 mod imports;

@@ -184,6 +184,12 @@ impl CompiledPermissions {
             && !self.denies_delivery(subject, queue)
     }
 
+    /// Whether a message on any subject of `pattern` may be sent to a link.
+    pub(super) fn allows_delivery_of_any(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
+        self.subscribe_allow.as_ref().is_none_or(|allow| allow.overlaps(pattern, queue))
+            && !self.subscribe_deny.any_covering(pattern, |rule| rule.applies_to_queue(queue))
+    }
+
     /// Checks the subscribe permission: all of `pattern` must be allowed, and not all of it denied.
     pub(crate) fn allows_subscribe(&self, pattern: &[u8], queue: Option<&[u8]>) -> bool {
         let allowed = self.subscribe_allow.as_ref().is_none_or(|allow| {

@@ -2,6 +2,8 @@
 //!
 //! For consecutive messages on one subject, `fast_path` makes the same random pick inline.
 
+use core::time::Duration;
+
 use smallvec::SmallVec;
 
 use super::Publisher;
@@ -39,7 +41,7 @@ impl Publisher<'_> {
     /// it.
     ///
     /// Every member in this cluster has the same chance. Members behind leaves and hubs are a
-    /// fallback.
+    /// fallback, and members in other clusters are the last.
     pub(super) fn deliver_to_any_queue_member(
         &mut self,
         group: &[QueueMatch<'_>],
@@ -50,17 +52,21 @@ impl Publisher<'_> {
         let remote = group.iter().flat_map(|queue| queue.remote).map(|&key| (key, &all[key]));
         let (mut in_cluster, mut behind_leaves) =
             (SmallVec::<[_; 8]>::new(), SmallVec::<[_; 8]>::new());
+        let mut nearest_gateway = None;
         for (key, member) in remote {
             let weighted = (key, u64::from(self.router.resolve_shadow(member).weight()));
             let is_in_cluster = match self.router.relation(member.owner) {
                 Some(Relation::Route) => member.origin().is_none(),
-                Some(
-                    Relation::Leaf
-                    | Relation::Hub
-                    | Relation::OutboundGateway
-                    | Relation::InboundGateway,
-                )
-                | None => false,
+                Some(Relation::Leaf | Relation::Hub) | None => false,
+                Some(Relation::OutboundGateway | Relation::InboundGateway) => {
+                    let rtt = self.router.peers[member.owner.get()].rtt().unwrap_or(Duration::MAX);
+                    if nearest_gateway.is_none_or(|(_, least)| rtt < least)
+                        && self.may_forward(member, frame)
+                    {
+                        nearest_gateway = Some((key, rtt));
+                    }
+                    continue;
+                }
             };
             if !is_in_cluster {
                 behind_leaves.push(weighted);
@@ -90,7 +96,7 @@ impl Publisher<'_> {
             }
             behind_leaves.retain(|(other, _)| *other != key);
         }
-        false
+        nearest_gateway.is_some_and(|(key, _)| self.forward(key, frame))
     }
 }
 

@@ -12,7 +12,7 @@ use super::gateways::GatewayLinks;
 use super::interest_sync::InterestSync;
 use super::origins::{self, OriginSupport};
 use super::peer::{PeerIndex, PeerState};
-use super::subscription::{NewSubscription, Role};
+use super::subscription::{DeliveryFlags, NewSubscription, Role};
 use super::{Peer, Router};
 use crate::protocol::{Dialect, LinkScope, MSG_TRACE_PROTOCOL};
 use crate::types::{AccountId, ConnectionId, SubscriptionKey};
@@ -80,13 +80,13 @@ impl Relation {
     /// each other cluster.
     pub(super) fn forwards_messages_to(self, to: Self) -> bool {
         match (self, to) {
-            (Self::Leaf, Self::Route | Self::Hub | Self::Leaf | Self::OutboundGateway)
-            | (Self::Route | Self::Hub, Self::Leaf)
-            | (Self::Hub, Self::Hub)
-            | (Self::InboundGateway, Self::Route | Self::Leaf) => true,
-            (Self::Route | Self::Hub, Self::Route | Self::OutboundGateway)
+            (Self::Leaf | Self::Hub, Self::Hub | Self::Leaf | Self::OutboundGateway)
+            | (Self::Leaf, Self::Route)
+            | (Self::Route, Self::Leaf)
+            | (Self::InboundGateway, Self::Route | Self::Hub | Self::Leaf) => true,
+            (Self::Route | Self::Hub, Self::Route)
             | (Self::Route, Self::Hub)
-            | (Self::InboundGateway, Self::Hub | Self::OutboundGateway)
+            | (Self::Route | Self::InboundGateway, Self::OutboundGateway)
             | (Self::OutboundGateway, _)
             | (_, Self::InboundGateway) => false,
         }
@@ -137,8 +137,9 @@ impl Remote {
     pub(crate) fn dialect(&self) -> Dialect {
         match (self.relation, self.origin_support) {
             (Relation::Leaf | Relation::Hub, _) => Dialect::Leaf,
-            (Relation::Route, OriginSupport::Separate { .. })
-            | (Relation::OutboundGateway | Relation::InboundGateway, _) => Dialect::Route,
+            (Relation::OutboundGateway, _) => Dialect::GatewayInterest,
+            (Relation::InboundGateway, _) => Dialect::GatewayMessages,
+            (Relation::Route, OriginSupport::Separate { .. }) => Dialect::Route,
             (Relation::Route, OriginSupport::Merged | OriginSupport::None) => Dialect::OldRoute,
         }
     }
@@ -255,14 +256,18 @@ impl Router {
             origin.map(OriginCluster::from).or_else(|| peer.remote.as_ref()?.origin.clone());
         match known {
             None => {
-                let (flags, role) =
-                    (peer.delivery_flags(pattern, queue), Role::Remote { weight, origin });
-                let owner = link.into();
+                let mut flags = peer.delivery_flags(pattern, queue);
+                flags.set(DeliveryFlags::UNREACHABLE, !peer.may_receive_any(pattern, queue));
+                let (owner, role) = (link.into(), Role::Remote { weight, origin });
                 self.add_subscription(
                     link,
                     NewSubscription { owner, account, pattern, queue, sid: &sid, flags, role },
                 );
             }
+            // `nats-server` counts each plain update that it receives, so a repetition stops here.
+            Some(key)
+                if self.subscriptions[key].weight() == weight
+                    && self.subscriptions[key].origin() == origin.as_deref() => {}
             Some(key) => {
                 self.subscriptions[key].update_remote(weight, origin);
                 self.work.add(1);

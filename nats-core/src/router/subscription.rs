@@ -49,6 +49,9 @@ bitflags::bitflags! {
         const CLIENT = 1 << 5;
         /// The subscription is to a subject of a stream, which takes part in message traces.
         const STREAM = 1 << 6;
+        /// The owner is a link whose permissions let no matching message through. Other clusters are
+        /// not sent such interest, or they would pick this cluster for a queue group in vain.
+        const UNREACHABLE = 1 << 7;
 
         /// The flags that force the slow path for every message.
         const ALWAYS = Self::HAS_MAX.bits() | Self::OVERLAPS_DENY.bits() | Self::NON_CLIENT.bits();

@@ -13,6 +13,13 @@ use crate::types::IncrementalTable;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Key(u32);
 
+impl Key {
+    /// The slot in which [`SubjectMap::in_slot`] finds the pattern.
+    pub(crate) fn slot(self) -> usize {
+        self.0 as usize
+    }
+}
+
 #[derive(Debug)]
 struct Entry<T> {
     pattern: SmallVec<[u8; 24]>,
