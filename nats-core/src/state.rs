@@ -14,7 +14,7 @@ use crate::auth::{
 };
 use crate::cluster::{ClusterActions, ClusterState, Dial, LinkContext, ReadinessCheck};
 use crate::config::reload::Reload;
-use crate::config::{ConfigError, LeafRemote, Options};
+use crate::config::{ConfigError, LeafRemote, Options, Tls};
 use crate::events::{EventPublisher, OcspEvent};
 use crate::output::{Outbox, Signals};
 use crate::protocol::Info;
@@ -223,7 +223,7 @@ impl ServerState {
     /// Runs the cluster work that is due, and returns the driver's actions. An early call does no
     /// harm.
     pub fn step_cluster(&mut self, out: &mut Outbox, now: Time) -> ClusterActions {
-        let mut actions = self.cluster.step(&self.router, out, now);
+        let mut actions = self.cluster.step(&mut self.router, out, now);
         let (accounts, due) = self.cluster.migrating_accounts(&self.router, now);
         self.router.set_migrating(accounts, out);
         actions.due = actions.due.into_iter().chain(due).min();
@@ -256,6 +256,12 @@ impl ServerState {
     /// Call this before a TLS handshake that follows INFO.
     pub fn send_first_leaf_info(&mut self, id: ConnectionId, out: &mut Outbox) {
         self.cluster.send_first_leaf_info(id, &self.auth, &self.router, out);
+    }
+
+    /// The TLS settings for the route or gateway that `dial` is for, and the names that the remote
+    /// server's certificate may have. `None` if the link has no TLS, or is a leaf connection.
+    pub fn dial_tls(&self, dial: &Dial) -> Option<(Tls, Vec<String>)> {
+        self.cluster.dial_tls(dial, self.router.options())
     }
 
     /// The leaf remote that `dial` is for, unless a reload has removed it.

@@ -41,9 +41,12 @@ impl Listeners {
 
 /// Applies [`Options::loopback_only`] to the host of each listener.
 pub(crate) fn restrict_to_loopback(options: &mut Options) {
-    let Options { host, cluster, leafnodes, monitoring, websocket, .. } = options;
+    let Options { host, cluster, gateway, leafnodes, monitoring, websocket, .. } = options;
     let optional = monitoring.host.iter_mut().chain(websocket.iter_mut().map(|it| &mut it.host));
-    for host in [host, &mut cluster.host, &mut leafnodes.host].into_iter().chain(optional) {
+    for host in [host, &mut cluster.host, &mut gateway.host, &mut leafnodes.host]
+        .into_iter()
+        .chain(optional)
+    {
         match without_brackets(host).parse() {
             Ok(IpAddr::V4(Ipv4Addr::UNSPECIFIED)) => *host = Ipv4Addr::LOCALHOST.to_string(),
             Ok(IpAddr::V6(Ipv6Addr::UNSPECIFIED)) => *host = Ipv6Addr::LOCALHOST.to_string(),

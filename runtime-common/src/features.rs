@@ -28,6 +28,8 @@ pub fn check_features(options: &Options) -> Result<(), StartError> {
         ("resolver", has_https_resolver, TLS),
         ("resolver_tls", options.trust.resolver_tls.is_some(), TLS),
         ("cluster.tls", options.cluster.tls.is_some(), TLS),
+        ("gateway.tls", options.gateway.tls.is_some(), TLS),
+        ("gateway.gateways.tls", options.gateway.remotes.iter().any(|it| it.tls.is_some()), TLS),
         ("leafnodes.tls", leafnodes.tls.is_some(), TLS),
         ("leafnodes.remotes.tls", leafnodes.remotes.iter().any(|it| it.tls.is_some()), TLS),
         ("leafnodes.remotes.url", remote_urls().any(ServerUrl::is_secure), TLS),

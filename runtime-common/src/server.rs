@@ -8,7 +8,7 @@ use nats_core::parts::TransportKind;
 use nats_core::protocol::Info;
 use nats_core::{ConnectionReport, Stats};
 
-use crate::cluster::{leaf, route};
+use crate::cluster::{clustered, leaf};
 use crate::features::check_features;
 use crate::jetstream::OpenDisk;
 use crate::monitor::Monitor;
@@ -29,6 +29,7 @@ pub struct Server {
     websocket_address: Option<SocketAddr>,
     monitoring_address: Option<SocketAddr>,
     cluster_address: Option<SocketAddr>,
+    gateway_address: Option<SocketAddr>,
     leafnode_address: Option<SocketAddr>,
 }
 
@@ -49,8 +50,9 @@ impl Server {
         let transports = transport::PreparedTransports::new(&runtime, &mut options)?;
         let websocket_address = transports.websocket_address();
         let monitor = Monitor::bind(&runtime, &mut options)?;
-        let Options { cluster, leafnodes, .. } = &mut options;
+        let Options { cluster, gateway, leafnodes, .. } = &mut options;
         let routes = accept::bind_if_set(&runtime, &cluster.host, cluster.port.as_mut())?;
+        let gateways = accept::bind_if_set(&runtime, &gateway.host, gateway.port.as_mut())?;
         let leaves = accept::bind_if_set(&runtime, &leafnodes.host, leafnodes.port.as_mut())?;
         // After the ports, so that a second start with the same options fails at once, on its port.
         let disk = OpenDisk::open(&runtime, &options)?;
@@ -62,6 +64,7 @@ impl Server {
             websocket_address,
             monitoring_address: None,
             cluster_address: None,
+            gateway_address: None,
             leafnode_address: None,
         };
         shared.reloader.set_configured(configured);
@@ -76,7 +79,9 @@ impl Server {
         transports.start(&shared)?;
         server.monitoring_address = monitor.map(|monitor| monitor.serve(&shared));
         crate::cluster::start(&shared);
-        server.cluster_address = routes.map(|bound| route::listen(&shared, bound));
+        server.cluster_address = routes.map(|bound| clustered::listen_for_routes(&shared, bound));
+        server.gateway_address =
+            gateways.map(|bound| clustered::listen_for_gateways(&shared, bound));
         server.leafnode_address = leaves.map(|bound| leaf::listen(&shared, bound));
         log::info!(target: &shared.log_target, "Listening for client connections on {address}");
         if shared.with_options(|options| TransportKind::Tcp.requires_tls(options)) {
@@ -88,11 +93,11 @@ impl Server {
         Ok(server)
     }
 
-    /// Waits until the configured routes and leaf remotes are connected, and JetStream can write.
-    /// A member of a JetStream cluster also waits for a meta leader. After `limit`, fails with a
-    /// list of what is missing.
+    /// Waits until the configured routes, gateways and leaf remotes are connected, and JetStream can
+    /// write. A member of a JetStream cluster also waits for a meta leader. After `limit`, fails
+    /// with a list of what is missing.
     ///
-    /// Each call also makes a round trip on every route and leaf connection. So this server and the
+    /// Each call also makes a round trip on every link to another server. So this server and the
     /// servers next to it then know each subscription that the other had when the call began.
     pub async fn ready(&self, limit: Duration) -> Result<(), ReadyError> {
         crate::readiness::wait(&self.shared, limit).await
@@ -142,6 +147,17 @@ impl Server {
     /// listener.
     pub fn cluster_url(&self) -> Option<String> {
         Some(local_url("nats", self.cluster_address?))
+    }
+
+    /// The address that the gateway listener is bound to, if there is one.
+    pub fn gateway_address(&self) -> Option<SocketAddr> {
+        self.gateway_address
+    }
+
+    /// A `nats://` URL that a server on this machine can use for a remote gateway, if there is a
+    /// gateway listener.
+    pub fn gateway_url(&self) -> Option<String> {
+        Some(local_url("nats", self.gateway_address?))
     }
 
     /// Opens an in-memory client connection. As on a socket, the server first sends INFO.

@@ -31,19 +31,25 @@ struct Ports {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     cluster: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
+    gateway: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     websocket: Vec<String>,
 }
 
 impl Ports {
     fn from_server(server: &Server) -> Self {
         let scheme = if server.info().tls_required { "tls" } else { "nats" };
-        let route_scheme = if server.options().cluster.tls.is_some() { "tls" } else { "nats" };
+        let options = server.options();
+        let listed = |url: Option<String>, has_tls: bool| {
+            Vec::from_iter(
+                url.map(|url| if has_tls { url.replacen("nats", "tls", 1) } else { url }),
+            )
+        };
         Self {
             nats: [server.url().replacen("nats", scheme, 1)],
             monitoring: Vec::from_iter(server.monitoring_url()),
-            cluster: Vec::from_iter(
-                server.cluster_url().map(|url| url.replacen("nats", route_scheme, 1)),
-            ),
+            cluster: listed(server.cluster_url(), options.cluster.tls.is_some()),
+            gateway: listed(server.gateway_url(), options.gateway.tls.is_some()),
             websocket: Vec::from_iter(server.websocket_url()),
         }
     }

@@ -95,7 +95,7 @@ impl Authenticator {
 
     /// Whether `listener` requires authentication.
     pub(super) fn is_required(&self, options: &Options, listener: &ListenerAuth<'_>) -> bool {
-        if listener.is_for_routes {
+        if listener.is_for_servers {
             return listener.has_shared_secret()
                 || listener.maps_certificates
                 || listener.known_urls.is_some();
@@ -134,7 +134,7 @@ impl Authenticator {
                     || !options.trusted_proxies.is_empty()
             }
             Some(AuthSettings::Leaves) => true,
-            Some(AuthSettings::Routes) | None => false,
+            Some(AuthSettings::Routes | AuthSettings::Gateways) | None => false,
         };
         if is_needed {
             let nonce = Some(BASE64URL_NOPAD.encode(&random::<11>(&mut self.entropy)).into());

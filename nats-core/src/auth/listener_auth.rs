@@ -2,7 +2,9 @@
 
 use core::time::Duration;
 
-use crate::config::{Account, Cluster, ConnectionType, Options, Secret, ServerUrl, Tls};
+use crate::config::{
+    Account, Cluster, ConnectionType, Gateway, Options, RemoteGateway, Secret, ServerUrl, Tls,
+};
 use crate::router::Peer;
 use crate::transport::TransportKind;
 use crate::types::AuthSettings;
@@ -19,11 +21,11 @@ pub(crate) struct ListenerAuth<'a> {
     pub(super) no_auth_user: Option<&'a str>,
     /// Whether the user is taken from the client's certificate (`verify_and_map`).
     pub(super) maps_certificates: bool,
-    /// The routes whose hosts a certificate may name (`verify_cert_and_check_known_urls`).
-    pub(super) known_urls: Option<&'a [ServerUrl]>,
-    /// Whether this is the route listener, which accepts only `shared_user`, and ignores users and
-    /// operators.
-    pub(super) is_for_routes: bool,
+    /// The URLs whose hosts a certificate may name (`verify_cert_and_check_known_urls`).
+    pub(super) known_urls: Option<KnownUrls<'a>>,
+    /// Whether this is the route or gateway listener, which accepts only `shared_user`, and ignores
+    /// users and operators.
+    pub(super) is_for_servers: bool,
     /// Whether only the users in the `leafnodes` block are accepted.
     pub(super) has_leaf_users: bool,
     /// Whether the token, the shared user or the users in the `leafnodes` block need a trusted proxy.
@@ -32,12 +34,29 @@ pub(crate) struct ListenerAuth<'a> {
     pub(super) anonymous_account: &'a str,
 }
 
+/// The configured URLs of other servers.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum KnownUrls<'a> {
+    Routes(&'a [ServerUrl]),
+    Gateways(&'a [RemoteGateway]),
+}
+
+impl KnownUrls<'_> {
+    pub(super) fn any(self, matches: impl Fn(&ServerUrl) -> bool) -> bool {
+        match self {
+            Self::Routes(urls) => urls.iter().any(matches),
+            Self::Gateways(remotes) => remotes.iter().flat_map(|it| &it.urls).any(matches),
+        }
+    }
+}
+
 impl<'a> ListenerAuth<'a> {
     /// The settings of the listener that accepted `peer`.
     pub(super) fn of(options: &'a Options, peer: &Peer) -> Self {
         match peer.kind.rules().auth_settings.expect("internal clients do not log in") {
             AuthSettings::Clients => Self::for_clients(options, peer.transport_kind()),
             AuthSettings::Routes => Self::for_routes(&options.cluster),
+            AuthSettings::Gateways => Self::for_gateways(&options.gateway),
             AuthSettings::Leaves => Self::for_leaves(options, peer.transport_kind()),
         }
     }
@@ -57,7 +76,7 @@ impl<'a> ListenerAuth<'a> {
             no_auth_user: options.no_auth_user.as_deref(),
             maps_certificates: maps(&options.tls),
             known_urls: None,
-            is_for_routes: false,
+            is_for_servers: false,
             has_leaf_users: false,
             requires_proxy: auth.proxy_required,
             anonymous_account: Account::GLOBAL,
@@ -76,20 +95,33 @@ impl<'a> ListenerAuth<'a> {
         listener
     }
 
-    pub(super) fn for_routes(cluster: &'a Cluster) -> Self {
+    fn for_routes(cluster: &'a Cluster) -> Self {
+        let user = cluster.user.as_deref().map(|user| (user, cluster.password.as_ref()));
+        let urls = KnownUrls::Routes(&cluster.routes);
+        Self::for_servers(cluster.effective_auth_timeout(), user, cluster.tls.as_ref(), urls)
+    }
+
+    fn for_gateways(gateway: &'a Gateway) -> Self {
+        let user = gateway.user.as_deref().map(|user| (user, gateway.password.as_ref()));
+        let urls = KnownUrls::Gateways(&gateway.remotes);
+        Self::for_servers(gateway.effective_auth_timeout(), user, gateway.tls.as_ref(), urls)
+    }
+
+    fn for_servers(
+        timeout: Duration,
+        shared_user: Option<(&'a str, Option<&'a Secret>)>,
+        tls: Option<&Tls>,
+        urls: KnownUrls<'a>,
+    ) -> Self {
         Self {
-            timeout: cluster.effective_auth_timeout(),
+            timeout,
             connection_type: ConnectionType::Standard,
             token: None,
-            shared_user: cluster.user.as_deref().map(|user| (user, cluster.password.as_ref())),
+            shared_user,
             no_auth_user: None,
-            maps_certificates: cluster.tls.as_ref().is_some_and(|tls| tls.verify_and_map),
-            known_urls: cluster
-                .tls
-                .iter()
-                .any(|tls| tls.check_known_urls)
-                .then_some(&cluster.routes),
-            is_for_routes: true,
+            maps_certificates: tls.is_some_and(|tls| tls.verify_and_map),
+            known_urls: tls.is_some_and(|tls| tls.check_known_urls).then_some(urls),
+            is_for_servers: true,
             has_leaf_users: false,
             requires_proxy: false,
             anonymous_account: Account::GLOBAL,
@@ -112,7 +144,7 @@ impl<'a> ListenerAuth<'a> {
             no_auth_user: None,
             maps_certificates: own.tls.as_ref().is_some_and(|tls| tls.verify_and_map),
             known_urls: None,
-            is_for_routes: false,
+            is_for_servers: false,
             has_leaf_users,
             requires_proxy: match has_leaf_users {
                 true => own.authorization.proxy_required,

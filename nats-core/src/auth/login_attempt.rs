@@ -87,7 +87,7 @@ impl LoginAttempt<'_> {
     pub(super) fn authenticate(&self) -> Result<Admission, NotAdmitted> {
         let options = self.router.options();
         let is_required = self.auth.is_required(options, &self.listener);
-        if !self.listener.is_for_routes
+        if !self.listener.is_for_servers
             && (is_required || !options.trusted_proxies.is_empty())
             && let Some(check) = self.login.unchecked_signatures(options)
         {
@@ -97,8 +97,8 @@ impl LoginAttempt<'_> {
         if !is_required {
             return Ok(Admission::new(self.listener.anonymous_account, ""));
         }
-        if self.listener.is_for_routes {
-            return self.authenticate_route();
+        if self.listener.is_for_servers {
+            return self.authenticate_server();
         }
         match (&self.auth.operators, &options.authorization.callout) {
             _ if self.listener.has_leaf_users => self.authenticate_with_config(),

@@ -149,12 +149,12 @@ impl LoginAttempt<'_> {
         Ok(entry.admission())
     }
 
-    /// Authenticates a route by the cluster's password, or by a certificate that names the
-    /// cluster's user or the host of a configured route.
-    pub(super) fn authenticate_route(&self) -> Result<Admission, NotAdmitted> {
+    /// Authenticates a route or gateway by its block's password, or by a certificate that names
+    /// that block's user or the host of a configured URL.
+    pub(super) fn authenticate_server(&self) -> Result<Admission, NotAdmitted> {
         let certificate = self.peer.tls().and_then(|tls| tls.peer_certificates.first());
         if let Some(urls) = self.listener.known_urls {
-            if certificate.is_some_and(|it| urls.iter().any(|url| has_dns_name(it, &url.host))) {
+            if certificate.is_some_and(|it| urls.any(|url| has_dns_name(it, &url.host))) {
                 return Ok(Admission::new(Account::GLOBAL, ""));
             }
             Refusal::UnknownCertificate.unless(self.listener.maps_certificates)?;

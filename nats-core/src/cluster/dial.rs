@@ -9,7 +9,7 @@ use core::net::SocketAddr;
 use core::time::Duration;
 
 use crate::cluster::ClusterState;
-use crate::config::{Options, ServerUrl};
+use crate::config::{Options, ServerUrl, Tls};
 use crate::output::Outbox;
 use crate::types::{Level, LinkKind, Time};
 
@@ -28,6 +28,8 @@ pub struct Dial {
     /// The connect timeout for each IP address of the host.
     pub timeout: Duration,
     pub(crate) id: DialId,
+    /// For a gateway: the name of the cluster.
+    pub(crate) gateway: Option<String>,
     own_addresses: Vec<SocketAddr>,
     seed: u64,
 }
@@ -60,12 +62,29 @@ pub(crate) struct RetryPolicy {
     pub(crate) retries: Option<u32>,
 }
 
+impl RetryPolicy {
+    /// The policy of routes and gateways.
+    pub(super) fn between_clustered_servers(connect_backoff: bool, retries: Option<u32>) -> Self {
+        Self {
+            timeout: Duration::from_secs(1),
+            initial_delay: Duration::from_millis(100),
+            max_delay: Duration::from_secs(if connect_backoff { 30 } else { 1 }),
+            retries,
+        }
+    }
+}
+
 /// A server that this server should have a link to.
 #[derive(Debug)]
 pub(crate) struct DialTarget {
     pub(crate) kind: LinkKind,
-    /// The URLs, which are tried in rotation. Never empty.
+    /// The URLs. Never empty. Those of a gateway are all tried in each attempt, in a random order
+    /// and with no delay. Others are tried in rotation, one in each attempt.
     pub(crate) urls: Vec<ServerUrl>,
+    /// The URLs that are left of a gateway's current attempt.
+    untried: Vec<ServerUrl>,
+    /// For a gateway: the name of the cluster.
+    pub(crate) gateway: Option<String>,
     pub(crate) retry_policy: RetryPolicy,
     /// The id of the remote server, from the last handshake or from gossip.
     pub(crate) server_id: Option<String>,
@@ -88,7 +107,7 @@ pub(crate) enum DialState {
     Idle,
 }
 
-/// The dial targets of routes and leaf remotes.
+/// The dial targets of routes, gateways and leaf remotes.
 #[derive(Debug)]
 pub(crate) struct Dials {
     pub(crate) targets: BTreeMap<DialId, DialTarget>,
@@ -114,6 +133,8 @@ impl Dials {
             kind,
             urls,
             retry_policy,
+            untried: Vec::new(),
+            gateway: None,
             server_id: None,
             own_addresses: Vec::new(),
             state: DialState::Due(now),
@@ -125,11 +146,24 @@ impl Dials {
         (DialId(self.last_id), self.targets.entry(DialId(self.last_id)).or_insert(target))
     }
 
+    /// Replaces the URLs of a target. If one is new, a target that is waiting becomes due at once.
+    pub(super) fn set_urls(&mut self, id: DialId, urls: Vec<ServerUrl>, now: Time) {
+        let Some(target) = self.targets.get_mut(&id) else { return };
+        if let DialState::Due(due) = &mut target.state
+            && urls.iter().any(|url| !target.urls.contains(url))
+        {
+            *due = now.min(*due);
+        }
+        target.untried.retain(|url| urls.contains(url));
+        target.urls = urls;
+    }
+
     /// Resets the failure count after a working link has closed, and schedules a dial after `delay`
     /// plus jitter.
     pub(crate) fn reset_backoff(&mut self, id: DialId, delay: Duration, now: Time) {
         if let Some(target) = self.targets.get_mut(&id) {
             (target.failures, target.has_linked) = (0, true);
+            target.untried.clear();
             let jitter = jitter_up_to(target.retry_policy.initial_delay, &mut self.rng);
             target.state = DialState::Due(now + delay + jitter);
         }
@@ -139,6 +173,10 @@ impl Dials {
     /// retries plus `extra_retries`.
     pub(crate) fn back_off(&mut self, id: DialId, extra_retries: u32, now: Time) {
         let Some(target) = self.targets.get_mut(&id) else { return };
+        if !target.untried.is_empty() {
+            target.state = DialState::Due(now);
+            return;
+        }
         let RetryPolicy { initial_delay, max_delay, retries, .. } = target.retry_policy;
         let delay = initial_delay.saturating_mul(1 << target.failures.min(16)).min(max_delay);
         target.state = DialState::Due(now + (delay / 2 + jitter_up_to(delay / 2, &mut self.rng)));
@@ -155,11 +193,12 @@ impl Dials {
     pub(super) fn take_due(&mut self, now: Time) -> Vec<Dial> {
         let due = self.targets.iter_mut().filter(|(_, it)| it.due().is_some_and(|due| due <= now));
         due.map(|(&id, target)| {
-            let url = target.urls[target.attempts % target.urls.len()].clone();
+            let url = target.next_url(&mut self.rng);
             (target.state, target.attempts) = (DialState::Active, target.attempts + 1);
             let (timeout, own_addresses) =
                 (target.retry_policy.timeout, target.own_addresses.clone());
-            Dial { kind: target.kind, url, timeout, id, own_addresses, seed: self.rng.u64(..) }
+            let (kind, gateway) = (target.kind, target.gateway.clone());
+            Dial { kind, url, timeout, id, gateway, own_addresses, seed: self.rng.u64(..) }
         })
         .collect()
     }
@@ -169,6 +208,31 @@ impl DialTarget {
     /// Whether a dial has ended, in a failure or in a link that has closed since.
     pub(super) fn was_dialled(&self) -> bool {
         self.failures > 0 || self.has_linked
+    }
+
+    /// Whether the target waits for another attempt, after more than `retries` have failed in a row.
+    pub(super) fn has_failed_more_than(&self, retries: u32) -> bool {
+        self.due().is_some() && self.untried.is_empty() && self.failures > retries
+    }
+
+    /// The target's kind, and the cluster's name if it is a gateway.
+    pub(super) fn description(&self) -> String {
+        match &self.gateway {
+            Some(cluster) => format!("{} {cluster:?}", self.kind.name()),
+            None => self.kind.name().into(),
+        }
+    }
+
+    fn next_url(&mut self, rng: &mut fastrand::Rng) -> ServerUrl {
+        match self.kind {
+            LinkKind::Route | LinkKind::Leaf => self.urls[self.attempts % self.urls.len()].clone(),
+            LinkKind::Gateway => {
+                if self.untried.is_empty() {
+                    self.untried.clone_from(&self.urls);
+                }
+                self.untried.swap_remove(rng.usize(..self.untried.len()))
+            }
+        }
     }
 
     fn due(&self) -> Option<Time> {
@@ -185,6 +249,19 @@ fn jitter_up_to(span: Duration, rng: &mut fastrand::Rng) -> Duration {
 }
 
 impl ClusterState {
+    /// See `ServerState::dial_tls`.
+    pub(crate) fn dial_tls(&self, dial: &Dial, options: &Options) -> Option<(Tls, Vec<String>)> {
+        let (tls, urls) = match dial.kind {
+            LinkKind::Route => (options.cluster.tls.clone()?, &*options.cluster.routes),
+            LinkKind::Gateway => (
+                options.gateway.tls_for(dial.gateway.as_ref()?)?,
+                self.dials.targets.get(&dial.id).map_or(&[][..], |target| &target.urls),
+            ),
+            LinkKind::Leaf => return None,
+        };
+        Some((tls, dial.tls_names(urls)))
+    }
+
     /// Logs that `dial` failed, and schedules the next attempt.
     pub(crate) fn handle_dial_failure(
         &mut self,
@@ -205,7 +282,7 @@ impl ClusterState {
         let is_reported =
             target.own_addresses.is_empty() && (attempt == 1 || attempt % report_interval == 0);
         if is_reported || options.debug {
-            let (kind, address) = (dial.kind.name(), dial.url.address());
+            let (kind, address) = (target.description(), dial.url.address());
             out.log(
                 if is_reported { Level::Error } else { Level::Debug },
                 format!(

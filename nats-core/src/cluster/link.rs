@@ -1,9 +1,10 @@
-//! The interface between a link's connection and the route or leaf protocol.
+//! The interface between a link's connection and the protocol of its kind.
 
 use alloc::string::{String, ToString};
 use core::fmt;
 use core::time::Duration;
 
+use super::gateway::GatewayProtocol;
 use super::leaf::LeafProtocol;
 use super::route::RouteProtocol;
 use super::{ClusterState, Dial};
@@ -20,6 +21,7 @@ pub(crate) fn protocol_of(kind: LinkKind) -> &'static dyn LinkProtocol {
     match kind {
         LinkKind::Route => &RouteProtocol,
         LinkKind::Leaf => &LeafProtocol,
+        LinkKind::Gateway => &GatewayProtocol,
     }
 }
 

@@ -1,20 +1,23 @@
-//! Links to other servers: dialling, the route and leaf handshakes, and cluster membership.
+//! Links to other servers: dialling, the handshakes, and cluster membership.
 //!
 //! A link is a `Connection` to another server. The connection parses input, runs the timers and
-//! delivers messages. A [`LinkProtocol`] has the logic that differs between routes and leaves, and
+//! delivers messages. A [`LinkProtocol`] has the logic that differs between the kinds, and
 //! keeps its state in [`ClusterState`]. Once the protocol has opened the link, the router forwards
 //! messages and interest without the protocol.
 //!
 //! The files, by job:
 //!
-//! - Both kinds of link: `link` (the `LinkProtocol` trait), `dial` (targets and retries),
+//! - All kinds of link: `link` (the `LinkProtocol` trait), `dial` (targets and retries),
 //!   `readiness` (whether the links are open).
 //! - Routes, in `route`: `handshake`, `info` (JSON), `discovery` (gossip), `name` (of the cluster),
 //!   `urls` (advertised to clients), `membership` (in a JetStream cluster).
+//! - Gateways, in `gateway`: `handshake`, `info` (JSON), `discovery` (the clusters to dial),
+//!   `gossip` (what other servers are told), `permissions`.
 //! - Leaves, in `leaf`: `accepting` and `dialling` (the two sides of the handshake), `opening`
 //!   (account binding and loop detection), `wire` (JSON).
 
 mod dial;
+pub(crate) mod gateway;
 mod leaf;
 mod link;
 mod readiness;
@@ -44,11 +47,12 @@ pub struct ClusterActions {
     pub due: Option<Time>,
 }
 
-/// The routes, the leaf connections and the schedule for dialling other servers.
+/// The routes, the gateways, the leaf connections and the schedule for dialling other servers.
 #[derive(Debug)]
 pub(crate) struct ClusterState {
     pub(crate) dials: Dials,
     pub(crate) mesh: route::Mesh,
+    pub(crate) gateways: gateway::Gateways,
     leaves: leaf::Leaves,
     /// The IP addresses of this machine, which a listener that is bound to all of them advertises.
     local_addresses: Vec<IpAddr>,
@@ -61,7 +65,8 @@ pub(crate) struct ClusterState {
 impl ClusterState {
     pub(crate) fn new(options: &Options, mut rng: fastrand::Rng) -> Self {
         Self {
-            mesh: route::Mesh::new(&options.cluster, &mut rng),
+            mesh: route::Mesh::new(options, &mut rng),
+            gateways: gateway::Gateways::default(),
             leaves: leaf::Leaves::default(),
             dials: Dials::new(rng),
             local_addresses: Vec::new(),
@@ -70,7 +75,7 @@ impl ClusterState {
         }
     }
 
-    /// Schedules the dials to the configured routes and leaf remotes.
+    /// Schedules the dials to the configured routes, gateways and leaf remotes.
     pub(crate) fn start(
         &mut self,
         internal_client: ConnectionId,
@@ -84,21 +89,29 @@ impl ClusterState {
     }
 
     /// Sends the gossip and INFO updates that are due, and returns the dials that are due.
-    pub(crate) fn step(&mut self, router: &Router, out: &mut Outbox, now: Time) -> ClusterActions {
+    pub(crate) fn step(
+        &mut self,
+        router: &mut Router,
+        out: &mut Outbox,
+        now: Time,
+    ) -> ClusterActions {
         self.update_routes_answered(router);
-        let next_gossip = self.gossip_if_due(out, now);
+        self.update_gateways(router, out, now);
+        let next_gossip =
+            [self.gossip_if_due(out, now), self.gossip_clusters_if_due(router, out, now)];
         if core::mem::take(&mut self.info_changed) {
             router.signal_connections(Signals::INFO_CHANGED, out);
         }
         ClusterActions {
             dials: self.dials.take_due(now),
-            due: self.dials.next_due().into_iter().chain(next_gossip).min(),
+            due: self.dials.next_due().into_iter().chain(next_gossip.into_iter().flatten()).min(),
         }
     }
 
-    /// Applies the options to routes and leaf remotes, at the start and after a reload.
+    /// Applies the options to routes, gateways and leaf remotes, at the start and after a reload.
     pub(crate) fn configure(&mut self, router: &Router, out: &mut Outbox, now: Time) {
         self.configure_routes(router, out, now);
+        self.configure_gateways(&router.options().gateway, now);
         self.configure_hubs(&router.options().leafnodes, out, now);
         self.request_step(out);
     }

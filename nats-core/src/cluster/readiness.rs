@@ -57,12 +57,15 @@ impl ClusterState {
         let mut missing = Vec::new();
         for (&id, target) in &self.dials.targets {
             if !self.is_linked(id, target, router) {
-                let (kind, address) = (target.kind.name(), target.urls[0].address());
+                let (kind, address) = (target.description(), target.urls[0].address());
                 missing.push(format!("the {kind} at {address} is not connected"));
             }
         }
         let routes = self.mesh.members().map(|(id, _)| (LinkKind::Route, router.peer(id)));
-        for (kind, link) in routes.chain(self.leaf_links(router).map(|it| (LinkKind::Leaf, it))) {
+        let gateways =
+            self.gateways.open_links().map(|(id, _)| (LinkKind::Gateway, router.peer(id)));
+        let leaves = self.leaf_links(router).map(|it| (LinkKind::Leaf, it));
+        for (kind, link) in routes.chain(gateways).chain(leaves) {
             if !check.poll_link(link, router, out, now) {
                 let address = link.address.map(|it| format!(" at {it}")).unwrap_or_default();
                 missing.push(format!("the {}{address} has not answered a PING", kind.name()));
@@ -76,6 +79,9 @@ impl ClusterState {
             LinkKind::Route => target.server_id.as_deref().is_some_and(|server| {
                 server == router.id() || self.mesh.route_to(server).is_some()
             }),
+            LinkKind::Gateway => {
+                target.gateway.as_ref().is_some_and(|name| self.gateways.has_outbound_link(name))
+            }
             LinkKind::Leaf => {
                 self.hub_link(id).is_some_and(|link| router.peer(link).remote.is_some())
             }

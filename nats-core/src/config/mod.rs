@@ -30,6 +30,7 @@ mod digest;
 pub(crate) mod duration;
 mod error;
 mod feature_flags;
+pub(crate) mod gateway;
 mod http_proxy;
 mod import;
 mod jetstream;
@@ -62,6 +63,7 @@ pub use access::{
 pub use cluster::Cluster;
 pub use compression::Compression;
 pub use error::{ConfigError, Warning};
+pub use gateway::{Gateway, RemoteGateway};
 pub use http_proxy::HttpProxy;
 #[cfg(feature = "jetstream")]
 pub(crate) use import::ImportAction;

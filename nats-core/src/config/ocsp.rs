@@ -5,7 +5,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::validate::{CheckResult, require};
+use super::validate::{CheckResult, is_between_clustered_servers, require};
 use super::{ConfigError, Options, Tls};
 
 /// The `ocsp` block: stapling on the client, WebSocket, HTTPS and route listeners.
@@ -98,17 +98,24 @@ pub(super) fn check_responder_url(url: &str) -> CheckResult {
 }
 
 impl Options {
-    /// The `tls` blocks of the listeners and the leaf remotes, each with its key.
+    /// The `tls` blocks of the listeners, the leaf remotes and the remote gateways, each with its key.
     pub(super) fn tls_blocks(&self) -> impl Iterator<Item = (&'static str, &Tls)> {
         let listeners = [
             ("tls", self.tls.as_ref()),
             ("websocket.tls", self.websocket.as_ref().and_then(|it| it.tls.as_ref())),
             ("cluster.tls", self.cluster.tls.as_ref()),
+            ("gateway.tls", self.gateway.tls.as_ref()),
             ("leafnodes.tls", self.leafnodes.tls.as_ref()),
         ];
         let remotes = self.leafnodes.remotes.iter();
         let remotes = remotes.map(|remote| ("leafnodes.remotes.tls", remote.tls.as_ref()));
-        listeners.into_iter().chain(remotes).filter_map(|(key, tls)| Some((key, tls?)))
+        let gateways = self.gateway.remotes.iter();
+        let gateways = gateways.map(|remote| ("gateway.gateways.tls", remote.tls.as_ref()));
+        listeners
+            .into_iter()
+            .chain(remotes)
+            .chain(gateways)
+            .filter_map(|(key, tls)| Some((key, tls?)))
     }
 
     pub(super) fn validate_ocsp(&self) -> Result<(), ConfigError> {
@@ -119,7 +126,9 @@ impl Options {
         let is_valid = self.ocsp_cache.as_ref().is_none_or(is_valid);
         check("ocsp_cache.save_interval", require(is_valid, "must be at least a second"))?;
         for (key, tls) in self.tls_blocks().filter(|(_, tls)| tls.ocsp_peer.is_some()) {
-            let verifies = tls.verifies() || matches!(key, "cluster.tls" | "leafnodes.remotes.tls");
+            let verifies = tls.verifies()
+                || is_between_clustered_servers(key)
+                || key == "leafnodes.remotes.tls";
             let needs_verify = "OCSP peer verification for client connections requires TLS verify \
                                 (mTLS) to be enabled";
             check(key, require(verifies, needs_verify))?;

@@ -95,6 +95,8 @@ pub struct Options {
     pub jetstream: super::JetStream,
     /// Routes to the other servers of a cluster.
     pub cluster: super::Cluster,
+    /// Gateways to other clusters.
+    pub gateway: super::Gateway,
     /// Leaf node connections, inbound and outbound.
     pub leafnodes: super::Leafnodes,
     /// The default JetStream domain of each account, for requests that name no domain. With an
@@ -151,7 +153,7 @@ impl Options {
     ///
     /// Nothing else is private. With JetStream, all such servers use one folder: a second server
     /// fails to start while the first runs, and a later one finds the streams of an earlier one.
-    /// The listeners for routes, leaves and WebSocket bind every interface. For tests, prefer
+    /// The listeners for routes, gateways, leaves and WebSocket bind every interface. For tests, prefer
     /// [`isolated`](Self::isolated).
     pub fn ephemeral() -> Self {
         Self { host: "127.0.0.1".into(), port: 0, ..Self::default() }
@@ -220,6 +222,7 @@ impl Default for Options {
             monitoring: Monitoring::default(),
             jetstream: super::JetStream::default(),
             cluster: super::Cluster::default(),
+            gateway: super::Gateway::default(),
             leafnodes: super::Leafnodes::default(),
             default_js_domain: BTreeMap::new(),
             connect_error_reports: 3600,

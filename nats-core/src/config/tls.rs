@@ -26,8 +26,8 @@ pub struct Tls {
     pub verify: bool,
     /// Whether the client's certificate also identifies its user. Implies `verify`.
     pub verify_and_map: bool,
-    /// Whether a route's certificate must have the DNS name of one of the configured routes, in
-    /// place of a password (`verify_cert_and_check_known_urls`). Only for a cluster.
+    /// Whether a certificate must have the DNS name of one of the configured routes or gateways, in
+    /// place of a password (`verify_cert_and_check_known_urls`). Only for those two listeners.
     pub check_known_urls: bool,
     /// How the peer's certificate chain is checked for revocation, if it is.
     pub ocsp_peer: Option<OcspPeer>,

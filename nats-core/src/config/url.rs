@@ -1,4 +1,4 @@
-//! Parses the URL of a route or a leaf node remote.
+//! Parses the URL of a route, a gateway or a leaf node remote.
 //!
 //! The parser is hand-written because each `no_std` crate below refuses or changes URLs that both
 //! `nats-server` 2.15 and natsd accept:

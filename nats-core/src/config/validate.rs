@@ -32,13 +32,14 @@ impl Options {
         check("max_pending_total", require(holds_a_message, "cannot be lower than max_payload"))?;
         check("tls", self.tls.iter().try_for_each(Tls::check_for_listener))?;
         check("websocket", self.websocket.iter().try_for_each(WebSocket::check))?;
-        for (key, tls) in self.tls_blocks().filter(|(key, _)| *key != "cluster.tls") {
+        for (key, tls) in self.tls_blocks().filter(|(key, _)| !is_between_clustered_servers(key)) {
             let only_for_routes = "verify_cert_and_check_known_urls not supported in this context";
             check(key, require(!tls.check_known_urls, only_for_routes))?;
         }
         self.validate_ocsp()?;
         check("proxies", self.trusted_proxies.iter().try_for_each(|key| check_proxy_key(key)))?;
         self.cluster.validate()?;
+        self.validate_gateway()?;
         self.validate_leafnodes()?;
         check("connect_error_reports", require(self.connect_error_reports > 0, "cannot be zero"))?;
         check(
@@ -74,6 +75,11 @@ impl Options {
         check("authorization", check_credentials(&self.authorization))?;
         super::access::check_access(self).map_err(ConfigError::new)
     }
+}
+
+/// Whether the `tls` block `key` is for routes or gateways, which always verify the other end.
+pub(super) fn is_between_clustered_servers(key: &str) -> bool {
+    matches!(key, "cluster.tls" | "gateway.tls" | "gateway.gateways.tls")
 }
 
 /// The result of a check. The error has no position, so that a key's setter can add one.

@@ -40,8 +40,7 @@ impl Connection {
         out: &mut Outbox,
         now: Time,
     ) -> InputStatus {
-        // The level of compression follows the round-trip time, which only a PING measures.
-        self.keepalive.handle_input((!self.is_compressed).then_some(now));
+        self.keepalive.handle_input((!self.pings_while_busy()).then_some(now));
         self.apply_login_state(access.get(), out, now);
         let status = match self.paused.take() {
             None => self.process_input(input, &mut access, out, now),

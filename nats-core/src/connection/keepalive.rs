@@ -4,7 +4,7 @@ use super::Connection;
 use crate::cluster::protocol_of;
 use crate::router::Router;
 use crate::transport::TransportKind;
-use crate::types::Time;
+use crate::types::{Kind, Time};
 
 /// Decides when an idle connection is sent a PING, and when it is closed as stale.
 #[derive(Debug)]
@@ -22,6 +22,13 @@ pub(super) struct PingSettings {
 }
 
 impl Connection {
+    /// Whether the round-trip time, which only a PING measures, must stay current. The level of
+    /// compression follows it.
+    pub(super) fn pings_while_busy(&self) -> bool {
+        self.is_compressed
+            || self.link.is_some_and(|(kind, _)| Kind::Link(kind).rules().pings_while_busy)
+    }
+
     pub(super) fn ping_settings(&self, router: &Router) -> PingSettings {
         let options = router.options();
         if let Some((kind, _)) = self.link {

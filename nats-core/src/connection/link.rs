@@ -174,7 +174,7 @@ impl Connection {
                 let peer = access.router().peer(self.id);
                 peer.handle_pong(now);
                 peer.ping_gateway_again(out, now);
-                // A `ReadinessCheck` may be waiting for this PONG.
+                // A `ReadinessCheck` or a new gateway link may be waiting for this PONG.
                 access.get().cluster.request_step(out);
                 if follows_rtt {
                     self.call_protocol(exclusive(access)?, out, now, |protocol, cx| {

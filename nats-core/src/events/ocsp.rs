@@ -26,11 +26,7 @@ pub struct OcspEvent {
 impl OcspEvent {
     /// The connection of `peer` was refused. `kind` is `None` for a client.
     pub fn rejected(kind: Option<LinkKind>, peer: EventCertificate, reason: String) -> Self {
-        let kind = match kind {
-            None => "Client",
-            Some(LinkKind::Leaf) => "Leafnode",
-            Some(LinkKind::Route) => "Router",
-        };
+        let kind = kind.map_or("Client", LinkKind::ocsp_name);
         Self { kind: Some(kind), link: None, peer, reason }
     }
 

@@ -55,6 +55,8 @@ pub struct CertExpiry {
     pub route: Option<Time>,
     /// For the leaf node listener.
     pub leaf: Option<Time>,
+    /// For the gateway listener.
+    pub gateway: Option<Time>,
 }
 
 /// The counters of the cache for OCSP peer checks.

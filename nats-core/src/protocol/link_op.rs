@@ -286,7 +286,7 @@ impl Dialect {
     /// The dialect in which this server writes to a link of `kind`.
     pub(crate) fn of(kind: LinkKind) -> Self {
         match kind {
-            LinkKind::Route => Self::Route,
+            LinkKind::Route | LinkKind::Gateway => Self::Route,
             LinkKind::Leaf => Self::Leaf,
         }
     }

@@ -9,6 +9,7 @@ impl Router {
     pub(crate) fn is_self_contained(&self, account: AccountId) -> bool {
         let (cluster, leafnodes) = (&self.options.cluster, &self.options.leafnodes);
         cluster.port.is_none()
+            && self.options.gateway.port.is_none()
             && leafnodes.port.is_none()
             && leafnodes.remotes.is_empty()
             && self

@@ -36,8 +36,10 @@ mod deferred;
 mod delivery;
 mod fast_path;
 mod forwarding;
+mod gateway_answers;
 mod gateway_interest;
 mod gateways;
+mod handshake_log;
 mod import_delivery;
 mod imports;
 mod interest;
@@ -127,6 +129,8 @@ pub use work::{Progress, WORK_BUDGET};
 use self::account_loading::AccountLoading;
 use self::account_table::AccountTable;
 use self::account_updates::AccountUpdates;
+use self::gateway_answers::GatewayAnswers;
+use self::handshake_log::HandshakeLog;
 use self::imports::ImportTable;
 use self::latency::PendingRequests;
 use self::listing::ClosedConnection;
@@ -174,6 +178,8 @@ pub struct Router {
     closing_count: usize,
     open_links: OpenLinks,
     membership: Membership,
+    gateway_answers: GatewayAnswers,
+    handshake_log: ShortLock<HandshakeLog>,
     accounts: AccountTable,
     import_table: ImportTable,
     account_updates: AccountUpdates,
@@ -225,6 +231,8 @@ impl Router {
             internal_clients: Vec::new(),
             open_links: OpenLinks::default(),
             membership: Membership::default(),
+            gateway_answers: GatewayAnswers::new(),
+            handshake_log: ShortLock::default(),
             accounts: AccountTable::default(),
             changed_patterns: Vec::new(),
             waiting_reports: WaitingReports::default(),
@@ -410,6 +418,10 @@ impl Router {
         id: ConnectionId,
         text: fmt::Arguments<'_>,
     ) {
+        let level = match level {
+            Level::Error if self.is_repeated_handshake_error(self.peer(id), text) => Level::Debug,
+            _ => level,
+        };
         let is_enabled = match level {
             Level::Debug => self.options.debug,
             Level::Trace => self.traces(id),

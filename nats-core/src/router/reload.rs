@@ -46,7 +46,8 @@ impl Router {
         let is_unpinned = |peer: &&Peer| {
             let Some(session) = peer.tls() else { return false };
             let tls = match session.pinned_by {
-                // A leaf remote whose configuration has changed is dialled again anyway.
+                // A leaf remote whose configuration has changed is dialled again anyway, and an
+                // outbound gateway link checks itself.
                 PinList::Remote => None,
                 PinList::Leafnodes => options.leafnodes.tls.as_ref(),
                 PinList::Listener if peer.transport_kind() == TransportKind::WebSocket => {
@@ -56,6 +57,7 @@ impl Router {
                     Kind::Client => options.tls.as_ref(),
                     Kind::Link(LinkKind::Route) => options.cluster.tls.as_ref(),
                     Kind::Link(LinkKind::Leaf) => options.leafnodes.tls.as_ref(),
+                    Kind::Link(LinkKind::Gateway) => options.gateway.tls.as_ref(),
                     Kind::Internal => None,
                 },
             };

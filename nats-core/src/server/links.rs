@@ -1,4 +1,4 @@
-//! The routes and leaf connections of a [`Server`].
+//! The routes, gateways and leaf connections of a [`Server`].
 
 use alloc::vec::Vec;
 use core::fmt::Display;
@@ -43,8 +43,8 @@ impl DialRequest {
     }
 }
 
-/// Routes and leaf connections. Once added, such a connection is driven like a client's. An accepted one is closed
-/// at once if the options have no port for its kind.
+/// Routes, gateways and leaf connections. Once added, such a connection is driven like a client's.
+/// An accepted one is closed at once if the options have no port for its kind.
 impl Server {
     /// Adds a connection from `address` that was accepted on `cluster.port`.
     pub fn accept_route(&mut self, address: SocketAddr, now: Time) -> ConnectionId {
@@ -54,6 +54,11 @@ impl Server {
     /// Adds a connection from `address` that was accepted on `leafnodes.port`.
     pub fn accept_leaf(&mut self, address: SocketAddr, now: Time) -> ConnectionId {
         self.add_link((LinkKind::Leaf, None), address, now)
+    }
+
+    /// Adds a connection from `address` that was accepted on `gateway.port`.
+    pub fn accept_gateway(&mut self, address: SocketAddr, now: Time) -> ConnectionId {
+        self.add_link((LinkKind::Gateway, None), address, now)
     }
 
     /// Returns the next connection to make.
@@ -100,10 +105,11 @@ impl Server {
                 let (mut link, queue) =
                     steps::register_link(state, (kind, dial), address, out, now);
                 queues.add_socket(link.id(), queue, Some(kind));
-                let Options { cluster, leafnodes, .. } = state.router.options();
+                let Options { cluster, gateway, leafnodes, .. } = state.router.options();
                 let port = match kind {
                     LinkKind::Route => cluster.port,
                     LinkKind::Leaf => leafnodes.port,
+                    LinkKind::Gateway => gateway.port,
                 };
                 if dial.is_some() || port.is_some() {
                     link.handle_negotiated(state, Some(address), Transport::default(), out, now);

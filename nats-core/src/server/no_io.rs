@@ -4,15 +4,21 @@ use crate::config::{ConfigError, LeafRemote, Options, Resolver};
 
 /// Returns an error for the first setting that needs a runtime.
 pub(super) fn check_needs_no_io(options: &Options) -> Result<(), ConfigError> {
-    let Options { cluster, leafnodes, .. } = options;
+    let Options { cluster, gateway, leafnodes, .. } = options;
     let remote_has = |has: fn(&LeafRemote) -> bool| leafnodes.remotes.iter().any(has);
-    let ports = [("cluster.port", cluster.port), ("leafnodes.port", leafnodes.port)];
+    let ports = [
+        ("cluster.port", cluster.port),
+        ("gateway.port", gateway.port),
+        ("leafnodes.port", leafnodes.port),
+    ];
     if let Some((key, _)) = ports.into_iter().find(|(_, port)| *port == Some(0)) {
         return Err(ConfigError::new("must be the port that the caller listens on").within(key));
     }
     let needs = [
         ("http_port", options.monitoring.port().is_some()),
         ("cluster.tls", cluster.tls.is_some()),
+        ("gateway.tls", gateway.tls.is_some()),
+        ("gateway.gateways.tls", gateway.remotes.iter().any(|it| it.tls.is_some())),
         ("leafnodes.tls", leafnodes.tls.is_some()),
         ("leafnodes.remotes.tls", remote_has(|it| it.tls.is_some())),
         ("leafnodes.remotes.credentials", remote_has(|it| it.credentials.is_some())),
@@ -50,6 +56,12 @@ mod tests {
             ("http_port", "-1"),
             ("cluster.port", "{ port: -1 }"),
             ("cluster.tls", "{ port: 1, tls { cert_file: c, key_file: k } }"),
+            ("gateway.port", "{ name: A, port: -1 }"),
+            ("gateway.tls", "{ name: A, port: 1, tls { cert_file: c, key_file: k } }"),
+            (
+                "gateway.gateways.tls",
+                "{ name: A, port: 1, gateways: [{ name: B, url: 'nats://h:1', tls {} }] }",
+            ),
             ("leafnodes.port", "{ port: -1 }"),
             ("leafnodes.tls", "{ port: 1, tls { cert_file: c, key_file: k } }"),
             ("leafnodes.remotes.tls", "{ remotes: [{ url: 'nats://h', tls { ca_file: c } }] }"),

@@ -22,7 +22,7 @@ const ROUTE_PORT: u16 = 6222;
 /// The ports that dialling servers connect from.
 const EPHEMERAL_PORTS: core::ops::Range<u16> = 32_768..61_000;
 
-/// [`TestServer`]s with one clock, whose routes and leaf connections carry bytes with no delay.
+/// [`TestServer`]s with one clock, whose links to each other carry bytes with no delay.
 ///
 /// Servers are numbered from 0, in the order in which they were added. A URL in their options
 /// leads to the server that listens on its port. If several do, its host must be the server's
@@ -203,7 +203,8 @@ impl TestNetwork {
 
     fn find_listener(&self, from: usize, dial: &DialRequest) -> Result<usize, &'static str> {
         let port = Some(dial.port());
-        let listens = |it: &Options| it.cluster.port == port || it.leafnodes.port == port;
+        let listens =
+            |it: &Options| [it.cluster.port, it.gateway.port, it.leafnodes.port].contains(&port);
         match self.resolve(dial.host(), listens) {
             Some(to) if self.cuts.contains(&(from, to)) => Err("network is unreachable"),
             Some(to)
@@ -239,9 +240,11 @@ impl TestNetwork {
         let source_port = self.rng.u16(EPHEMERAL_PORTS);
         let (source, target) =
             (self.socket_address(from, source_port), self.socket_address(to, dial.port()));
-        let accept = match self.servers[to].options().cluster.port == Some(dial.port()) {
-            true => Server::accept_route,
-            false => Server::accept_leaf,
+        let options = self.servers[to].options();
+        let accept = match Some(dial.port()) {
+            port if port == options.cluster.port => Server::accept_route,
+            port if port == options.gateway.port => Server::accept_gateway,
+            _ => Server::accept_leaf,
         };
         let ends = [
             (from, self.servers[from].add_link(|it, now| it.handle_dialled(dial, target, now))),

@@ -77,6 +77,8 @@ pub enum CloseReason {
     ProxyNotTrusted,
     /// The user must connect through a trusted proxy.
     ProxyRequired,
+    /// The other end of a gateway link is in another cluster than expected, or in one that is refused.
+    WrongGateway,
 }
 
 impl CloseReason {
@@ -151,6 +153,7 @@ impl CloseReason {
             Self::MissingAccount => ("Missing Account", None),
             Self::ProxyNotTrusted => ("Proxy Not Trusted", Some("Authorization Violation")),
             Self::ProxyRequired => ("Proxy Required", Some("Authorization Violation")),
+            Self::WrongGateway => ("Wrong Gateway", None),
             Self::Kicked => ("Kicked", None),
             Self::ServerShutdown => ("Server Shutdown", None),
         }

@@ -1,6 +1,6 @@
 //! The kinds of connection, and the table of what each may do.
 //!
-//! To add a kind, such as a gateway, add a variant and its [`KindRules`]. No rule has a default and
+//! To add a kind, add a variant and its [`KindRules`]. No rule has a default and
 //! every match on a kind is exhaustive, so the compiler then lists the decisions to make. See
 //! "Kinds of connection" in `docs/architecture.md` for the steps that the compiler does not list.
 
@@ -23,14 +23,26 @@ pub enum LinkKind {
     Route,
     /// Joins an account of a leaf node to an account of its hub.
     Leaf,
+    /// Carries messages in one direction between two clusters.
+    Gateway,
 }
 
 impl LinkKind {
+    /// The name of this kind in OCSP events and errors.
+    pub fn ocsp_name(self) -> &'static str {
+        match self {
+            Self::Route => "Router",
+            Self::Leaf => "Leafnode",
+            Self::Gateway => "Gateway",
+        }
+    }
+
     /// The name of this kind in log lines.
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Route => "route",
             Self::Leaf => "leafnode",
+            Self::Gateway => "gateway",
         }
     }
 }
@@ -52,6 +64,10 @@ pub(crate) struct KindRules {
     pub(crate) spans_accounts: bool,
     /// Whether a request may ask for replies on the inboxes that servers use among themselves.
     pub(crate) may_use_server_inboxes: bool,
+    /// Whether PINGs are sent while input arrives too, to keep the round-trip time current.
+    pub(crate) pings_while_busy: bool,
+    /// Whether an error that repeats in each handshake from one address is logged once a minute.
+    pub(crate) limits_handshake_log: bool,
     /// The label of the connection's number in log lines, as in `cid:5`.
     pub(crate) log_label: &'static str,
     pub(crate) websocket_log_label: &'static str,
@@ -67,6 +83,7 @@ pub(crate) enum AuthSettings {
     Clients,
     Routes,
     Leaves,
+    Gateways,
 }
 
 /// The effect of a successful authentication.
@@ -108,6 +125,8 @@ const CLIENT: KindRules = KindRules {
     traffic: Some(TrafficCounter::Account),
     spans_accounts: false,
     may_use_server_inboxes: false,
+    pings_while_busy: false,
+    limits_handshake_log: false,
     log_label: "cid",
     websocket_log_label: "wid",
     event_name: "Client",
@@ -123,6 +142,8 @@ const ROUTE: KindRules = KindRules {
     traffic: Some(TrafficCounter::Server),
     spans_accounts: true,
     may_use_server_inboxes: true,
+    pings_while_busy: false,
+    limits_handshake_log: false,
     log_label: "rid",
     websocket_log_label: "rid",
     event_name: "Client",
@@ -138,10 +159,29 @@ const LEAF: KindRules = KindRules {
     traffic: Some(TrafficCounter::AccountLeaves),
     spans_accounts: false,
     may_use_server_inboxes: true,
+    pings_while_busy: false,
+    limits_handshake_log: false,
     log_label: "lid",
     websocket_log_label: "lid",
     event_name: "Leafnode",
     trace_kind: 4,
+};
+
+const GATEWAY: KindRules = KindRules {
+    auth_settings: Some(AuthSettings::Gateways),
+    after_auth: AfterAuth::NoAccount,
+    recheck: Recheck { on_reload: true, on_account_change: false },
+    is_client: false,
+    reports_close: false,
+    traffic: Some(TrafficCounter::Server),
+    spans_accounts: true,
+    may_use_server_inboxes: true,
+    pings_while_busy: true,
+    limits_handshake_log: true,
+    log_label: "gid",
+    websocket_log_label: "gid",
+    event_name: "Gateway",
+    trace_kind: 2,
 };
 
 const INTERNAL: KindRules = KindRules {
@@ -153,6 +193,8 @@ const INTERNAL: KindRules = KindRules {
     traffic: None,
     spans_accounts: true,
     may_use_server_inboxes: true,
+    pings_while_busy: false,
+    limits_handshake_log: false,
     log_label: "cid",
     websocket_log_label: "cid",
     event_name: "Client",
@@ -166,6 +208,7 @@ impl Kind {
             Self::Client => &CLIENT,
             Self::Link(LinkKind::Route) => &ROUTE,
             Self::Link(LinkKind::Leaf) => &LEAF,
+            Self::Link(LinkKind::Gateway) => &GATEWAY,
             Self::Internal => &INTERNAL,
         }
     }

@@ -45,7 +45,7 @@ fn a_queue_group_picks_no_member_of_a_closing_connection() {
         };
         let subscribe = |n| match kind {
             None => format!("SUB s.{n} q {n}\r\n"),
-            Some(LinkKind::Route) => format!("RS+ $G s.{n} q 1\r\n"),
+            Some(LinkKind::Route | LinkKind::Gateway) => format!("RS+ $G s.{n} q 1\r\n"),
             Some(LinkKind::Leaf) => format!("LS+ s.{n} q 1\r\n"),
         };
         server.send(closing, &repeat(MANY, subscribe));

@@ -185,6 +185,10 @@ pub(crate) fn handshake(kind: LinkKind, name: &str) -> String {
             "CONNECT {{\"cluster\":\"c\"}}\r\n\
              INFO {{\"server_id\":\"{name}\",\"headers\":true,\"lnoc\":true,\"lnocu\":true}}\r\n"
         ),
+        LinkKind::Gateway => format!(
+            "CONNECT {{\"gateway\":\"far\"}}\r\nINFO {{\"server_id\":\"{name}\",\
+             \"gateway\":\"far\",\"gateway_iom\":true,\"gateway_nrp\":true}}\r\n"
+        ),
         LinkKind::Leaf => format!("CONNECT {{\"name\":\"{name}\",\"remote_account\":\"$G\"}}\r\n"),
     }
 }

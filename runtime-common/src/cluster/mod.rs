@@ -1,9 +1,9 @@
-//! Dials routes and leaf connections. The core schedules the dials, and this module resolves the
+//! Dials other servers. The core schedules the dials, and this module resolves the
 //! host and connects.
 
+pub(crate) mod clustered;
 mod http_proxy;
 pub(crate) mod leaf;
-pub(crate) mod route;
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -44,7 +44,9 @@ async fn run_dial(shared: Arc<Shared>, dial: Dial) {
         None => connect(&shared, &dial).await,
     };
     match (connected, dial.kind) {
-        (Ok(connected), LinkKind::Route) => route::serve(&shared, connected, Some(&dial)),
+        (Ok(connected), LinkKind::Route | LinkKind::Gateway) => {
+            clustered::serve(&shared, connected, dial.kind, Some(&dial))
+        }
         (Ok(connected), LinkKind::Leaf) => leaf::serve_dialled(&shared, connected, &dial),
         (Err(error), _) => shared.write(|state, out, now| {
             state.server.handle_dial_failure(&dial, &error, out, now);

@@ -1,4 +1,4 @@
-//! Starts the task of a route or leaf connection.
+//! Starts the task of a connection to another server.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -49,16 +49,25 @@ pub(crate) struct Transports {
 
 impl Transports {
     pub(crate) fn cert_expiry(&self) -> CertExpiry {
-        let Acceptors { client, websocket, route, leaf } = &*self.acceptors.read();
+        let Acceptors { client, websocket, route, gateway, leaf } = &*self.acceptors.read();
         let mut all = CertExpiry::default();
-        [all.client, all.websocket, all.route, all.leaf] =
-            [client, websocket, route, leaf].map(|acceptor| acceptor.as_ref()?.expiry());
+        [all.client, all.websocket, all.route, all.gateway, all.leaf] =
+            [client, websocket, route, gateway, leaf].map(|acceptor| acceptor.as_ref()?.expiry());
         all
     }
 
     #[cfg(feature = "tls")]
-    fn staples_on_routes(&self) -> bool {
-        self.acceptors.read().route.as_ref().is_some_and(|acceptor| acceptor.has_staples())
+    fn staples_on(&self, kind: LinkKind) -> bool {
+        self.link_acceptor(kind).is_some_and(|acceptor| acceptor.has_staples())
+    }
+
+    fn link_acceptor(&self, kind: LinkKind) -> Option<Arc<Acceptor>> {
+        let Acceptors { route, gateway, leaf, .. } = &*self.acceptors.read();
+        match kind {
+            LinkKind::Route => route.clone(),
+            LinkKind::Gateway => gateway.clone(),
+            LinkKind::Leaf => leaf.clone(),
+        }
     }
 
     fn client_tls(&self) -> Option<Arc<Acceptor>> {
@@ -72,6 +81,7 @@ struct Acceptors {
     client: Option<Arc<Acceptor>>,
     websocket: Option<Arc<Acceptor>>,
     route: Option<Arc<Acceptor>>,
+    gateway: Option<Arc<Acceptor>>,
     leaf: Option<Arc<Acceptor>>,
 }
 
@@ -83,35 +93,42 @@ impl Acceptors {
                 .map_err(|cause| StartError::Transport { key, cause })
         };
         // Each dial reads a remote's TLS files again. Load them here too, to report errors early.
-        for remote in options.leafnodes.remotes.iter().filter(|remote| !remote.disabled) {
-            let names: Vec<_> = remote.urls.iter().map(|url| url.host.clone()).collect();
-            let loaded = remote
-                .tls
-                .iter()
-                .try_for_each(|tls| Connector::load(tls, &names, read_file).map(drop));
-            loaded
-                .map_err(|cause| StartError::Transport { key: "leafnodes.remotes.tls", cause })?;
+        let hubs = options.leafnodes.remotes.iter().filter(|remote| !remote.disabled);
+        let hubs = hubs.map(|remote| ("leafnodes.remotes.tls", &remote.urls, &remote.tls));
+        let clusters = options.gateway.remotes.iter();
+        let clusters = clusters.map(|remote| ("gateway.gateways.tls", &remote.urls, &remote.tls));
+        for (key, urls, tls) in hubs.chain(clusters) {
+            let names: Vec<_> = urls.iter().map(|url| url.host.clone()).collect();
+            let loaded =
+                tls.iter().try_for_each(|tls| Connector::load(tls, &names, read_file).map(drop));
+            loaded.map_err(|cause| StartError::Transport { key, cause })?;
         }
         if let Some(tls) = &options.trust.resolver_tls {
             Connector::load(tls, &["localhost".into()], read_file)
                 .map_err(|cause| StartError::Transport { key: "resolver_tls", cause })?;
         }
         let websocket = options.websocket.as_ref().and_then(|websocket| websocket.tls.as_ref());
-        let leaf = options.leafnodes.tls.as_ref().filter(|_| options.leafnodes.port.is_some());
-        // A route has access to every account, so its certificate is verified even without
-        // `verify`.
-        let mut route = options.cluster.tls.clone().filter(|_| options.cluster.port.is_some());
-        route.iter_mut().for_each(|tls| tls.verify = true);
+        let leaf = link_tls(options, LinkKind::Leaf);
+        // A route or gateway has access to every account, so its certificate is verified even
+        // without `verify`.
+        let load_verifying = |key, kind| {
+            let mut tls = link_tls(options, kind).cloned();
+            tls.iter_mut().for_each(|tls| tls.verify = true);
+            load(key, Some(kind), tls.as_ref())
+        };
         Ok(Self {
             client: load("tls", None, options.tls.as_ref())?,
             websocket: load("websocket.tls", None, websocket)?,
-            route: load("cluster.tls", Some(LinkKind::Route), route.as_ref())?,
+            route: load_verifying("cluster.tls", LinkKind::Route)?,
+            gateway: load_verifying("gateway.tls", LinkKind::Gateway)?,
             leaf: load("leafnodes.tls", Some(LinkKind::Leaf), leaf)?,
         })
     }
 
     fn all(&self) -> impl Iterator<Item = &Arc<Acceptor>> {
-        [&self.client, &self.websocket, &self.route, &self.leaf].into_iter().flatten()
+        [&self.client, &self.websocket, &self.route, &self.gateway, &self.leaf]
+            .into_iter()
+            .flatten()
     }
 
     /// Uses these acceptors for new handshakes. Established sessions are not affected.
@@ -138,6 +155,16 @@ impl Acceptors {
             Ok(())
         });
     }
+}
+
+/// The `tls` block of the listener for links of `kind`, if there is such a listener.
+pub(crate) fn link_tls(options: &Options, kind: LinkKind) -> Option<&Tls> {
+    let (port, tls) = match kind {
+        LinkKind::Route => (options.cluster.port, &options.cluster.tls),
+        LinkKind::Gateway => (options.gateway.port, &options.gateway.tls),
+        LinkKind::Leaf => (options.leafnodes.port, &options.leafnodes.tls),
+    };
+    port.and(tls.as_ref())
 }
 
 /// Whether a handshake requests a client certificate.
@@ -214,17 +241,18 @@ pub(crate) async fn accept_https(
     Ok(tls.accept(shared, socket, auth, tls.options().timeout).await?.0)
 }
 
-/// Runs the TLS handshake of an accepted route connection.
-pub(crate) async fn accept_route_tls(
+/// Runs the TLS handshake of an accepted route or gateway link.
+pub(crate) async fn accept_link_tls(
     shared: &Arc<Shared>,
     socket: Box<dyn Socket>,
+    kind: LinkKind,
 ) -> io::Result<EstablishedTls> {
-    let tls = shared.transports.acceptors.read().route.clone();
+    let tls = shared.transports.link_acceptor(kind);
     let tls = tls.ok_or_else(|| io::Error::other("TLS is off"))?;
     tls.accept(shared, socket, ClientAuth::AsConfigured, tls.options().timeout).await
 }
 
-/// Runs the TLS handshake with a member or a hub, whose certificate must be valid for one of
+/// Runs the TLS handshake with another server, whose certificate must be valid for one of
 /// `names`.
 pub(crate) async fn connect_tls(
     shared: &Arc<Shared>,

@@ -27,19 +27,15 @@ const MAX_TARGETS: usize = 1024;
 const EXTRA_HANDSHAKE_RETRIES: u32 = 3;
 
 fn retry_policy(cluster: &Cluster, is_configured: bool) -> RetryPolicy {
-    RetryPolicy {
-        timeout: Duration::from_secs(1),
-        initial_delay: Duration::from_millis(100),
-        max_delay: Duration::from_secs(if cluster.connect_backoff { 30 } else { 1 }),
-        retries: (!is_configured).then_some(cluster.connect_retries),
-    }
+    let retries = (!is_configured).then_some(cluster.connect_retries);
+    RetryPolicy::between_clustered_servers(cluster.connect_backoff, retries)
 }
 
 impl DialTarget {
     fn is_route(&self) -> bool {
         match self.kind {
             LinkKind::Route => true,
-            LinkKind::Leaf => false,
+            LinkKind::Leaf | LinkKind::Gateway => false,
         }
     }
 
@@ -163,7 +159,7 @@ pub(super) fn handle_gossip(cx: &mut LinkContext<'_>, gossip: &RouteInfo) {
     };
     let retry_policy = retry_policy(&cx.router.options().cluster, false);
     let dials = &mut cx.cluster.dials;
-    let has_room = dials.targets.len() < MAX_TARGETS;
+    let has_room = dials.targets.values().filter(|target| target.is_route()).count() < MAX_TARGETS;
     let is_match = |target: &&mut DialTarget| {
         let has_same_address = target.is_route() && target.urls[0].address() == url.address();
         // An idle target belongs to another server, even if it has the same address.

@@ -13,7 +13,7 @@ use super::membership::{JetStreamRelation, must_reconnect, permissions};
 use super::name::{self, ClusterName};
 use super::{Route, RouteInfo, discovery};
 use crate::auth::Credentials;
-use crate::cluster::{Dial, LinkContext, LinkError, LinkProtocol, LinkTimeouts};
+use crate::cluster::{Dial, LinkContext, LinkError, LinkProtocol, LinkTimeouts, gateway};
 use crate::config::{Cluster, Options, Secret, ServerUrl};
 use crate::output::Signals;
 use crate::protocol::{Connect, ParseError, Verb, json};
@@ -113,8 +113,7 @@ impl LinkProtocol for RouteProtocol {
             None if cx.peer().remote.is_some() => {}
             None => return handle_first_info(cx, info),
             Some(_) if !info.gateway.is_empty() => {
-                let text = format_args!("Gateway {:?} is out of this server's reach", info.gateway);
-                cx.log(Level::Warn, text);
+                return gateway::handle_gossip_from_route(cx, json);
             }
             Some(id) if id == info.id() => return update(cx, info),
             Some(_) => discovery::handle_gossip(cx, &info),
@@ -278,6 +277,7 @@ fn open(cx: &mut LinkContext<'_>, mut info: RouteInfo) {
     let remote = Remote { origin_support, member, ..remote };
     cx.open_link(remote);
     discovery::handle_member_joined(cx, &info);
+    gateway::send_clusters_to_member(cx, !info.gateway_url.is_empty());
     route_mut(cx).member = Some(info);
     cx.cluster.announce_urls(cx.router, cx.out);
 }

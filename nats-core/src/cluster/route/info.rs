@@ -53,6 +53,10 @@ pub(crate) struct RouteInfo {
     /// The account of a Go server's dedicated route.
     #[serde(skip_serializing)]
     pub(super) route_account: String,
+    /// The `host:port` of the server's gateway listener, if it has one.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(in crate::cluster) gateway_url: String,
+    /// Set in gossip about another cluster, and by a gateway listener.
     #[serde(skip_serializing)]
     pub(super) gateway: String,
 }
@@ -97,6 +101,7 @@ impl RouteInfo {
             ip: advertised.map(|_| route_url(host, port)).unwrap_or_default(),
             ws_connect_urls: urls.websocket,
             leafnode_urls: urls.leaves,
+            gateway_url: state.gateways.own_url().unwrap_or_default().into(),
             import,
             export,
             cluster_dynamic: state.has_dynamic_name(),

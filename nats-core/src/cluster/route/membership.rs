@@ -9,7 +9,7 @@ use crate::router::Router;
 use crate::types::ConnectionId;
 
 /// The lowest and highest version of the protocol between members that this server speaks.
-pub(super) const MEMBER_VERSIONS: (u32, u32) = (1, 1);
+pub(in crate::cluster) const MEMBER_VERSIONS: (u32, u32) = (1, 1);
 
 /// The subjects that are denied between two separate JetStreams, since both would respond.
 const JETSTREAM_SUBJECTS: &[&str] = &["$JS.API.>", "$KV.>"];

@@ -11,11 +11,12 @@ use alloc::collections::BTreeMap;
 
 pub(super) use self::handshake::RouteProtocol;
 pub(crate) use self::info::{RouteInfo, SubjectRules};
+pub(super) use self::membership::MEMBER_VERSIONS;
 use self::name::ClusterName;
 use self::urls::Urls;
 pub(super) use self::urls::add_new;
 use super::DialId;
-use crate::config::{Cluster, ServerUrl};
+use crate::config::{Options, ServerUrl};
 use crate::types::{ConnectionId, Time};
 
 /// This server's routes, and the cluster's name and URLs.
@@ -45,9 +46,9 @@ pub(crate) struct Route {
 }
 
 impl Mesh {
-    pub(super) fn new(cluster: &Cluster, rng: &mut fastrand::Rng) -> Self {
+    pub(super) fn new(options: &Options, rng: &mut fastrand::Rng) -> Self {
         Self {
-            name: ClusterName::at_start(cluster, rng),
+            name: ClusterName::at_start(options, rng),
             routes: BTreeMap::new(),
             urls: None,
             next_gossip: None,

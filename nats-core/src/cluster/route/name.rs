@@ -5,7 +5,7 @@ use alloc::string::String;
 use core::iter;
 
 use crate::cluster::{ClusterState, LinkContext, LinkError};
-use crate::config::{self, Cluster};
+use crate::config::{self, Options};
 use crate::types::{CloseReason, Level};
 
 /// The first character of a generated name. A Go server still marks its name as dynamic after it
@@ -25,13 +25,13 @@ pub(super) struct ClusterName {
 }
 
 impl ClusterName {
-    pub(super) fn at_start(cluster: &Cluster, rng: &mut fastrand::Rng) -> Option<Self> {
+    pub(super) fn at_start(options: &Options, rng: &mut fastrand::Rng) -> Option<Self> {
         let letters =
             iter::once(GENERATED_NAME_START).chain(iter::repeat_with(|| rng.alphanumeric()));
-        let generated = || cluster.port.map(|_| letters.take(GENERATED_NAME_LEN).collect());
+        let generated = || options.cluster.port.map(|_| letters.take(GENERATED_NAME_LEN).collect());
         Some(Self {
-            text: cluster.name.clone().or_else(generated)?,
-            is_dynamic: cluster.name.is_none(),
+            text: options.cluster_name().cloned().or_else(generated)?,
+            is_dynamic: options.cluster_name().is_none(),
         })
     }
 

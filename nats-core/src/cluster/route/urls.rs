@@ -67,6 +67,7 @@ impl ClusterState {
     }
 
     pub(super) fn announce_urls(&mut self, router: &Router, out: &mut Outbox) {
+        self.announce_gateway_urls(router, out);
         if self.update_urls(router) {
             self.request_info_update(out);
         }

@@ -7,6 +7,7 @@ mod callout;
 mod cluster;
 mod compression;
 mod feature_flags;
+mod gateway;
 mod jetstream;
 mod leafnodes;
 mod listener;

@@ -1,5 +1,6 @@
 //! The `cluster` block.
 
+use alloc::format;
 use alloc::vec::Vec;
 use core::time::Duration;
 
@@ -59,16 +60,11 @@ const BLOCK_KEYS: &[Key<Cluster>] = &[
         Ok(())
     }),
     Key::new(&["tls"], |cluster, value, warnings| {
-        let tls = tls::BLOCK.read(Tls::default(), value, warnings)?;
-        if tls.insecure {
-            let text = "the certificates of dialled servers will not be verified";
-            warnings.push(value.position.warning(text));
-        }
-        cluster.tls = Some(tls);
+        cluster.tls = Some(tls_block(value, warnings)?);
         Ok(())
     }),
     Key::new(&["connect_retries"], |cluster, value, _| {
-        cluster.connect_retries = value.integer()?.max(0).try_into().unwrap_or(u32::MAX);
+        cluster.connect_retries = retries(value)?;
         Ok(())
     }),
     Key::new(&["connect_backoff"], |cluster, value, _| {
@@ -100,20 +96,44 @@ pub(super) fn server_url(value: &Value) -> Result<ServerUrl, ConfigError> {
     value.string()?.parse().map_err(|_| value.error(ServerUrl::EXPECTED))
 }
 
+/// Reads a `tls` block that is also used to dial.
+pub(super) fn tls_block(block: &Value, warnings: &mut Vec<Warning>) -> Result<Tls, ConfigError> {
+    let tls = tls::BLOCK.read(Tls::default(), block, warnings)?;
+    if tls.insecure {
+        let text = "the certificates of dialled servers will not be verified";
+        warnings.push(block.position.warning(text));
+    }
+    Ok(tls)
+}
+
+pub(super) fn retries(value: &Value) -> Result<u32, ConfigError> {
+    Ok(value.integer()?.max(0).try_into().unwrap_or(u32::MAX))
+}
+
+/// Reads the `authorization` of the block `owner`, which has at most one user and its password.
+pub(super) fn single_user(
+    owner: &str,
+    block: &Value,
+    warnings: &mut Vec<Warning>,
+) -> Result<Authorization, ConfigError> {
+    let auth = authorization::BLOCK.read(Authorization::default(), block, warnings)?;
+    let unsupported = [
+        (!auth.users.is_empty(), "allow multiple users"),
+        (auth.token.is_some(), "support tokens"),
+        (auth.callout.is_some(), "support callouts"),
+    ];
+    match unsupported.into_iter().find(|(is_set, _)| *is_set) {
+        Some((_, what)) => Err(block.error(format!("{owner} authorization does not {what}"))),
+        None => Ok(auth),
+    }
+}
+
 fn read_authorization(
     cluster: &mut Cluster,
     block: &Value,
     warnings: &mut Vec<Warning>,
 ) -> Result<(), ConfigError> {
-    let auth = authorization::BLOCK.read(Authorization::default(), block, warnings)?;
-    let unsupported = [
-        (!auth.users.is_empty(), "cluster authorization does not allow multiple users"),
-        (auth.token.is_some(), "cluster authorization does not support tokens"),
-        (auth.callout.is_some(), "cluster authorization does not support callouts"),
-    ];
-    if let Some((_, reason)) = unsupported.into_iter().find(|(is_set, _)| *is_set) {
-        return Err(block.error(reason));
-    }
+    let auth = single_user("cluster", block, warnings)?;
     if let Some(permissions) = auth.default_permissions {
         warnings.push(block.position.warning("permissions belong in the cluster block itself"));
         cluster.permissions.get_or_insert(for_routes(permissions, block)?);
@@ -132,7 +152,7 @@ fn for_routes(permissions: Permissions, block: &Value) -> Result<Permissions, Co
         .map_err(|reason| block.error(reason))
 }
 
-fn optional_duration(
+pub(super) fn optional_duration(
     value: &Value,
     warnings: &mut Vec<Warning>,
 ) -> Result<Option<Duration>, ConfigError> {

@@ -88,7 +88,7 @@ impl ClientInfo {
             (Kind::Client, TransportKind::WebSocket) => "websocket",
             (Kind::Client, _) => "nats",
             (Kind::Link(LinkKind::Leaf), _) => "",
-            (Kind::Link(LinkKind::Route) | Kind::Internal, _) => return None,
+            (Kind::Link(LinkKind::Route | LinkKind::Gateway) | Kind::Internal, _) => return None,
         };
         let mut info = Self {
             acc: router.account_name(peer.account).into(),

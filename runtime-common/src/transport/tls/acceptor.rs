@@ -48,7 +48,9 @@ impl Acceptor {
     ) -> Result<Arc<Self>, String> {
         let stapling = match kind {
             None => Some(StaplePolicy::new(server, "Client")),
-            Some(LinkKind::Route) => Some(StaplePolicy::new(server, "Router")),
+            Some(kind @ (LinkKind::Route | LinkKind::Gateway)) => {
+                Some(StaplePolicy::new(server, kind.ocsp_name()))
+            }
             // As in `nats-server`, leaf connections have only `ocsp_peer`.
             Some(LinkKind::Leaf) => None,
         };
@@ -113,10 +115,10 @@ impl Acceptor {
             ClientAuth::Unpinned => {}
             ClientAuth::Never => return Ok(()),
         }
-        if let (Some(LinkKind::Route), Some(policy)) = (self.kind, &self.stapling)
+        if let (Some(kind), Some(policy)) = (self.kind, &self.stapling)
             && self.has_staples()
         {
-            members::check_with_responder(shared, session, policy).await?;
+            members::check_with_responder(shared, session, policy, kind).await?;
         }
         let Some(settings) = &self.options.ocsp_peer else { return Ok(()) };
         peer::check(shared, session, settings, (self.kind, Role::Client)).await

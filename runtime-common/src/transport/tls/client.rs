@@ -1,4 +1,4 @@
-//! The client side of TLS, for outgoing routes, leaf connections and HTTPS requests.
+//! The client side of TLS, for outgoing routes, gateways, leaf connections and HTTPS requests.
 
 use std::io;
 use std::sync::Arc;
@@ -50,7 +50,7 @@ impl Connector {
         Ok(Self { connection, verifier, options: options.clone() })
     }
 
-    /// Runs the handshake with a member or a hub, and then the OCSP checks.
+    /// Runs the handshake with another server, and then the OCSP checks.
     pub(crate) async fn connect(
         self,
         shared: &Arc<Shared>,
@@ -61,8 +61,8 @@ impl Connector {
         let (socket, session) =
             with_timeout(shared, self.options.timeout, Box::pin(self.handshake(socket))).await?;
         let check = async {
-            if matches!(kind, LinkKind::Route) && shared.transports.staples_on_routes() {
-                members::check_staple(shared, &session, &verifier.take_staple())?;
+            if shared.transports.staples_on(kind) {
+                members::check_staple(shared, &session, &verifier.take_staple(), kind)?;
             }
             let Some(settings) = &settings else { return Ok(()) };
             peer::check(shared, &session, settings, (Some(kind), Role::Server)).await

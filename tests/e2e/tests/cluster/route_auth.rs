@@ -167,7 +167,7 @@ fn invalid_cluster_settings_fail_and_ignored_ones_warn() {
         ("cluster { port: -1, routes: ['u:hunter2@h:1'] }", "expected a URL"),
         ("cluster { authorization { token: hunter2 } }", "does not support tokens"),
         ("cluster { permissions { allow_responses: true } }", "dynamic responses"),
-        ("gateway { name: g }", "gateway: not supported"),
+        ("gateway { name: g }", "has no port specified"),
     ] {
         let output = Tokio.config(config).expect_startup_failure();
         assert!(output.contains(text) && !output.contains("hunter2"), "{output}");

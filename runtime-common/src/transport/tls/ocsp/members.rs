@@ -1,5 +1,5 @@
-//! Checks the status of the other end of a route. A server that staples on its route listener
-//! requires a good status of every member.
+//! Checks the status of the other end of a route or gateway link. A server that staples on the
+//! listener for that kind requires a good status of every member at the other end.
 //!
 //! A dialled member must send a staple. rustls has no staples for client certificates, so the
 //! status of a member that dials comes from a responder.
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nats_core::config::OcspPeer;
-use nats_core::parts::TlsSession;
+use nats_core::parts::{LinkKind, TlsSession};
 
 use super::super::x509::ocsp::{Response, Status};
 use super::responder::{Method, Subject};
@@ -23,12 +23,14 @@ pub(crate) fn check_staple(
     shared: &Shared,
     session: &TlsSession,
     staple: &[u8],
+    kind: LinkKind,
 ) -> Result<(), String> {
+    let kind = kind.ocsp_name();
     if staple.is_empty() {
-        return Err("Router peer missing OCSP Staple".into());
+        return Err(format!("{kind} peer missing OCSP Staple"));
     }
-    let response = read(shared, &subject(session)?, staple)?;
-    check(shared, &response)
+    let response = read(shared, &subject(session, kind)?, staple, kind)?;
+    check(shared, &response, kind)
 }
 
 /// Checks a member that has dialled. If no responder answers, its last status applies while that is
@@ -37,42 +39,49 @@ pub(crate) async fn check_with_responder(
     shared: &Arc<Shared>,
     session: &TlsSession,
     policy: &StaplePolicy,
+    kind: LinkKind,
 ) -> Result<(), String> {
-    let subject = subject(session)?;
+    let kind = kind.ocsp_name();
+    let subject = subject(session, kind)?;
     let ask = subject.ask(shared, &policy.urls, Method::PostOrGet, TIMEOUT);
     let answer = shared.timeout(TIMEOUT, ask).await.unwrap_or(Err("timed out".into()));
-    let response = (answer.map_err(|cause| format!("no OCSP status for Router peer: {cause}")))
-        .and_then(|der| read(shared, &subject, &der))
+    let response = (answer.map_err(|cause| format!("no OCSP status for {kind} peer: {cause}")))
+        .and_then(|der| read(shared, &subject, &der, kind))
         .or_else(|cause| shared.transports.ocsp.recall(&subject).ok_or(cause))?;
-    check(shared, &response)
+    check(shared, &response, kind)
 }
 
-fn subject(session: &TlsSession) -> Result<Subject, String> {
+fn subject(session: &TlsSession, kind: &str) -> Result<Subject, String> {
     match session.verified_chains.first().map(Vec::as_slice) {
         Some([certificate, issuer, ..]) => Subject::new(certificate, issuer),
-        Some(_) => Err("failed to get issuer certificate for Router peer".into()),
-        None => Err("Router peer missing TLS verified chains".into()),
+        Some(_) => Err(format!("failed to get issuer certificate for {kind} peer")),
+        None => Err(format!("{kind} peer missing TLS verified chains")),
     }
 }
 
-fn read(shared: &Shared, subject: &Subject, der: &[u8]) -> Result<Arc<Response>, String> {
+fn read(
+    shared: &Shared,
+    subject: &Subject,
+    der: &[u8],
+    kind: &str,
+) -> Result<Arc<Response>, String> {
     let response = (subject.parse(shared, der).map(Arc::new))
-        .map_err(|cause| format!("failed to parse OCSP response from Router peer: {cause}"))?;
+        .map_err(|cause| format!("failed to parse OCSP response from {kind} peer: {cause}"))?;
     if response.is_authorized {
         shared.transports.ocsp.remember(subject, &response);
     }
     Ok(response)
 }
 
-fn check(shared: &Shared, response: &Response) -> Result<(), String> {
+fn check(shared: &Shared, response: &Response, kind: &str) -> Result<(), String> {
     let OcspPeer { allowed_clockskew, cache_ttl_when_next_update_unset: ttl, .. } =
         OcspPeer::default();
     if !response.is_authorized {
         Err("OCSP staple's signer missing authorization by CA to act as OCSP signer".into())
     } else if !response.is_current(unix_now(shared), allowed_clockskew, ttl) {
-        Err("OCSP staple from Router peer not current".into())
+        Err(format!("OCSP staple from {kind} peer not current"))
     } else if response.status != Status::Good {
-        Err(format!("bad status for OCSP Staple from Router peer: {}", response.status))
+        Err(format!("bad status for OCSP Staple from {kind} peer: {}", response.status))
     } else {
         Ok(())
     }
