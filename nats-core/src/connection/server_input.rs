@@ -12,8 +12,8 @@ use crate::protocol::{
     Verbs,
 };
 use crate::router::{
-    ACK_PREFIX, Access, AccountState, Ingress, InputStatus, Peer, Publisher, Relation, Router,
-    Sender, TRACKED_SUFFIX, frame_from_link,
+    ACK_PREFIX, Access, AccountState, Ingress, InputStatus, Peer, PendingTraffic, Publisher,
+    Relation, Router, Sender, TRACKED_SUFFIX, frame_from_link,
 };
 use crate::state::ServerState;
 use crate::subject;
@@ -54,6 +54,7 @@ impl Connection {
         let (mut cache, mut account, mut is_permitted) = (MatchCache::default(), None, false);
         let mut account_state = None;
         let mut received = Traffic::default();
+        let (is_gateway, mut by_account) = (remote.gateway.is_some(), PendingTraffic::default());
         let next = loop {
             if publisher.is_full() {
                 break Err(Stop::Yield(InputStatus::Again));
@@ -105,6 +106,11 @@ impl Connection {
             let frame = &input[..input.len() - after.len()];
             *input = after;
             received.add_message(message.size());
+            let mut of_account = (account_state.filter(|_| is_gateway))
+                .map(|account| by_account.of(&account.gateway_counters.received));
+            if let Some(total) = &mut of_account {
+                total.add_message(message.size());
+            }
             if !is_permitted && !peer.consume_response_permission(message.subject, now) {
                 self.log_denied_publish(router, publisher.out, message.subject);
                 if let Some(account) =
@@ -136,7 +142,11 @@ impl Connection {
                 (repeats && cache.may_use_fast_path, tail, message.reply)
             {
                 let prefix = &frame[..frame.len() - tail.len()];
-                received += cache.deliver_fast_path(&mut publisher, prefix, input, &limits);
+                let traffic = cache.deliver_fast_path(&mut publisher, prefix, input, &limits);
+                received += traffic;
+                if let Some(total) = of_account {
+                    *total += traffic;
+                }
             }
         };
         self.rng = publisher.finish(&mut self.deferred);

@@ -23,11 +23,13 @@ pub(crate) struct AccountStat {
 impl AccountStat {
     pub(crate) fn new(account: &AccountState, router: &Router) -> Self {
         let routes = router.options().cluster.port.is_none().then(DataStats::default);
-        let by_link = |mut all: Traffic, leaves: Traffic| {
+        let counters = [&account.counters, &account.gateway_counters, &account.leaf_counters];
+        let by_link = |[mut all, gateways, leaves]: [Traffic; 3]| {
+            all += gateways;
             all += leaves;
             TrafficByLink {
                 all: all.into(),
-                gateways: DataStats::default(),
+                gateways: gateways.into(),
                 routes,
                 leafs: leaves.into(),
             }
@@ -39,11 +41,8 @@ impl AccountStat {
             leafnodes: account.leaves,
             total_conns: account.connections + account.leaves,
             num_subscriptions: account.all_subscriptions(),
-            sent: by_link(account.counters.sent.get(), account.leaf_counters.sent.get()),
-            received: by_link(
-                account.counters.received.get(),
-                account.leaf_counters.received.get(),
-            ),
+            sent: by_link(counters.map(|it| it.sent.get())),
+            received: by_link(counters.map(|it| it.received.get())),
             slow_consumers: account.counters.slow_consumers,
         }
     }

@@ -9,10 +9,10 @@ use serde_json::Value;
 
 use self::MetricKind::{Counter, Gauge};
 use super::jsz::ClusterStats;
-use super::{JetStreamReport, RuntimeStats};
+use super::{JetStreamReport, RuntimeStats, gateway_metrics};
 use crate::router::{AccountState, ConnectionReport};
 use crate::state::ServerState;
-use crate::types::Time;
+use crate::types::{ConnectionId, Time};
 
 /// A Prometheus metric, with one sample for each set of labels.
 #[derive(Debug, Clone, PartialEq)]
@@ -39,8 +39,13 @@ pub enum MetricKind {
 
 impl Metric {
     /// Collects the metrics of a server, except those of
-    /// [`collect_details`](Self::collect_details).
-    pub fn collect(state: &ServerState, runtime_stats: &RuntimeStats) -> Vec<Self> {
+    /// [`collect_details`](Self::collect_details). `pending` returns the number of bytes in a
+    /// connection's outbound queue.
+    pub fn collect(
+        state: &ServerState,
+        runtime_stats: &RuntimeStats,
+        pending: impl Fn(ConnectionId) -> usize,
+    ) -> Vec<Self> {
         let router = &state.router;
         let (info, stats) = (state.info(), router.stats());
         let (received, sent) = router.traffic_with_links(&stats);
@@ -111,7 +116,8 @@ impl Metric {
         });
         let rows = rows.into_iter().chain(account_rows).chain(route_rows).chain(jetstream_rows);
         let rows = rows.chain(cluster_rows);
-        rows.map(|(name, kind, help, samples)| Self { name, kind, help, samples }).collect()
+        let metrics = rows.map(|(name, kind, help, samples)| Self { name, kind, help, samples });
+        metrics.chain(gateway_metrics::collect(state, pending)).collect()
     }
 
     /// Collects the metrics of each stream and consumer. These may be many, and need no lock.
@@ -122,7 +128,7 @@ impl Metric {
 }
 
 /// A metric's name, kind and help text, and a function that reads its value.
-type MetricRow<Source> = (&'static str, MetricKind, &'static str, fn(&Source) -> u64);
+pub(super) type MetricRow<Source> = (&'static str, MetricKind, &'static str, fn(&Source) -> u64);
 
 #[rustfmt::skip]
 const ACCOUNT_ROWS: &[MetricRow<AccountState>] = &[
@@ -259,6 +265,6 @@ fn unlabelled(value: u64) -> Vec<Sample> {
     vec![(Vec::new(), value as f64)]
 }
 
-fn labelled(label: &'static str, text: &str, value: u64) -> Sample {
+pub(super) fn labelled(label: &'static str, text: &str, value: u64) -> Sample {
     (vec![(label, text.into())], value as f64)
 }

@@ -7,6 +7,8 @@
 mod accounts;
 mod connz;
 mod format;
+mod gateway_metrics;
+mod gateway_stats;
 mod gatewayz;
 mod healthz;
 #[cfg(feature = "jetstream")]
@@ -32,6 +34,7 @@ use serde::Serialize;
 
 pub(crate) use accounts::{AccountInfo, AccstatzOptions};
 pub(crate) use connz::ConnzOptions;
+pub(crate) use gateway_stats::GatewayStat;
 pub use healthz::ClusterHealth;
 pub(crate) use healthz::HealthzOptions;
 #[cfg(feature = "jetstream")]
@@ -63,7 +66,7 @@ pub(crate) enum QueryKind {
     Accstatz(AccstatzOptions),
     Routez(routez::RoutezOptions),
     Leafz(LeafzOptions),
-    Gatewayz,
+    Gatewayz(gatewayz::GatewayzOptions),
     Jsz(JszOptions),
     Raftz(RaftzOptions),
     Healthz(HealthzOptions),
@@ -89,7 +92,9 @@ impl Query {
             "/accstatz" => ("/accstatz", AccstatzOptions::from_url(url).map(QueryKind::Accstatz)),
             "/routez" => ("/routez", routez::RoutezOptions::from_url(url).map(QueryKind::Routez)),
             "/leafz" => ("/leafz", LeafzOptions::from_url(url).map(QueryKind::Leafz)),
-            "/gatewayz" => ("/gatewayz", Ok(QueryKind::Gatewayz)),
+            "/gatewayz" => {
+                ("/gatewayz", gatewayz::GatewayzOptions::from_url(url).map(QueryKind::Gatewayz))
+            }
             "/jsz" => ("/jsz", JszOptions::from_url(url).map(QueryKind::Jsz)),
             "/raftz" => ("/raftz", Ok(QueryKind::Raftz(RaftzOptions::from_url(url)))),
             "/healthz" => ("/healthz", HealthzOptions::from_url(url).map(QueryKind::Healthz)),
@@ -128,7 +133,7 @@ impl Query {
     /// Whether the report's size grows with the server's load. The driver limits how many such
     /// reports are built at once.
     pub fn is_listing(&self) -> bool {
-        !matches!(self.0, QueryKind::Varz | QueryKind::Gatewayz | QueryKind::Healthz(_))
+        !matches!(self.0, QueryKind::Varz | QueryKind::Healthz(_))
     }
 }
 

@@ -1,9 +1,9 @@
 use alloc::boxed::Box;
 
-use self::BuildState::{Complete, Connections, Leaves, Routes, Subscriptions};
+use self::BuildState::{Complete, Connections, Gateways, Leaves, Routes, Subscriptions};
 use super::accounts::{Accountz, Accstatz};
 use super::connz::ConnzBuilder;
-use super::gatewayz::Gatewayz;
+use super::gatewayz::GatewayzBuilder;
 use super::healthz::Healthz;
 use super::jsz::Jsz;
 use super::leafz::Leafz;
@@ -33,6 +33,7 @@ enum BuildState {
     Subscriptions(Subsz),
     Routes(Routez),
     Leaves(Leafz),
+    Gateways(GatewayzBuilder),
     Complete(ReportBody),
 }
 
@@ -53,6 +54,7 @@ impl ReportBuilder {
             QueryKind::Subsz(options) => Subscriptions(Subsz::new(options, header, router)?),
             QueryKind::Routez(options) => Routes(Routez::new(options, header, state)),
             QueryKind::Leafz(options) => Leaves(Leafz::new(&options, header, state)),
+            QueryKind::Gatewayz(options) => Gateways(GatewayzBuilder::new(options, state, now)),
             QueryKind::Varz => {
                 Complete(ReportBody::Varz(Varz::new(state, runtime_stats, now).into()))
             }
@@ -62,7 +64,6 @@ impl ReportBuilder {
             QueryKind::Accstatz(options) => {
                 Complete(ReportBody::Accstatz(Accstatz::new(&options, header, router)))
             }
-            QueryKind::Gatewayz => Complete(ReportBody::Gatewayz(Gatewayz::new(header))),
             QueryKind::Jsz(options)
                 if options.leader_only
                     && runtime_stats.jetstream.as_ref().is_none_or(|it| !it.is_leader()) =>
@@ -89,6 +90,7 @@ impl ReportBuilder {
             Subscriptions(subsz) => subsz.is_complete(),
             Routes(routez) => routez.is_complete(),
             Leaves(leafz) => leafz.is_complete(),
+            Gateways(list) => list.is_complete(),
             Complete(_) => true,
         }
     }
@@ -107,6 +109,7 @@ impl ReportBuilder {
             Subscriptions(subsz) => subsz.advance(router),
             Routes(routez) => routez.advance(router, &pending),
             Leaves(leafz) => leafz.advance(router),
+            Gateways(list) => list.advance(router, &pending),
             Complete(_) => {}
         }
     }
@@ -118,6 +121,7 @@ impl ReportBuilder {
             Subscriptions(subsz) => ReportBody::Subsz(subsz),
             Routes(routez) => ReportBody::Routez(routez),
             Leaves(leafz) => ReportBody::Leafz(leafz),
+            Gateways(list) => ReportBody::Gatewayz(list.finish()),
             Complete(body) => body,
         })
     }

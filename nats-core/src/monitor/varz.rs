@@ -8,7 +8,7 @@ use data_encoding::HEXLOWER;
 use serde::Serialize;
 
 use super::format::uptime;
-use super::gatewayz::Disabled;
+use super::gateway_stats::GatewayVarz;
 use super::leafz::LeafVarz;
 use super::proxy::ProxiesVarz;
 use super::routez::ClusterVarz;
@@ -50,7 +50,7 @@ pub(crate) struct Varz {
     #[serde(skip_serializing_if = "is_default")]
     ws_connect_urls: Vec<String>,
     cluster: WithCertExpiry<ClusterVarz>,
-    gateway: Disabled,
+    gateway: WithCertExpiry<Option<GatewayVarz>>,
     leaf: WithCertExpiry<LeafVarz>,
     mqtt: Disabled,
     websocket: WithCertExpiry<WebSocketVarz>,
@@ -117,7 +117,7 @@ impl Varz {
             connect_urls: info.connect_urls,
             ws_connect_urls: state.cluster.mesh.urls().websocket.clone(),
             cluster: WithCertExpiry::new(ClusterVarz::new(router), cert_expiry.route),
-            gateway: Disabled {},
+            gateway: WithCertExpiry::new(GatewayVarz::new(state), cert_expiry.gateway),
             leaf: WithCertExpiry::new(LeafVarz::new(&options.leafnodes), cert_expiry.leaf),
             mqtt: Disabled {},
             websocket: WithCertExpiry::new(websocket, cert_expiry.websocket),
@@ -296,6 +296,10 @@ impl<T> WithCertExpiry<T> {
     }
 }
 
+/// Serializes as `{}`, which is how the Go server reports a disabled feature.
+#[derive(Debug, Serialize)]
+struct Disabled {}
+
 /// A section that serializes as `{}` if its feature is disabled.
 #[derive(Debug, Serialize)]
 struct OptionalSection<T> {
@@ -318,7 +322,7 @@ impl CountsByKind {
             clients: stats.slow_consumers - router.leaf_closes().slow,
             leafs: router.leaf_closes().slow,
             routes: router.route_closes().slow,
-            ..Self::default()
+            gateways: router.gateway_closes().slow,
         }
     }
 
@@ -327,7 +331,7 @@ impl CountsByKind {
             clients: stats.stale_connections - router.leaf_closes().stale,
             leafs: router.leaf_closes().stale,
             routes: router.route_closes().stale,
-            ..Self::default()
+            gateways: router.gateway_closes().stale,
         }
     }
 }

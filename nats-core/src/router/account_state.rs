@@ -69,6 +69,10 @@ pub(crate) struct AccountState {
     /// The number of open leaf connections.
     pub(crate) leaves: usize,
     pub(crate) leaf_counters: Box<MessageCounters>,
+    /// The account's share of the traffic on gateways, which the server's totals already include.
+    pub(crate) gateway_counters: Box<MessageCounters>,
+    /// The number of servers in other clusters that answer `$SYS` requests in this account.
+    pub(super) gateway_servers: usize,
     /// The number of clients on other servers. Known only if the account has a connection limit.
     pub(crate) remote_connections: usize,
     /// The number of leaf connections of other servers, known like `remote_connections`.
@@ -76,7 +80,7 @@ pub(crate) struct AccountState {
 }
 
 impl AccountState {
-    /// The number of subscriptions of clients and of other servers, as `nats-server` reports it.
+    /// The number of subscriptions of clients, routes and leaves, as `nats-server` reports it.
     pub(crate) fn all_subscriptions(&self) -> usize {
         self.subscriptions + self.remote_subscriptions
     }
@@ -109,6 +113,8 @@ impl AccountState {
             counters: Box::default(),
             leaves: 0,
             leaf_counters: Box::default(),
+            gateway_counters: Box::default(),
+            gateway_servers: 0,
             remote_connections: 0,
             remote_leaves: 0,
         }

@@ -30,7 +30,7 @@ impl Router {
         match kind.link() {
             Some(LinkKind::Route) => self.totals.route_closes.count(reason),
             Some(LinkKind::Leaf) => self.totals.leaf_closes.count(reason),
-            Some(LinkKind::Gateway) => {}
+            Some(LinkKind::Gateway) => self.totals.gateway_closes.count(reason),
             None => self.client_count -= 1,
         }
         let counted_account = Some(self.peer(id))
@@ -52,7 +52,8 @@ impl Router {
         match kind.link() {
             Some(LinkKind::Route) => self.totals.route_closes.slow += 1,
             Some(LinkKind::Leaf) => self.totals.leaf_closes.slow += 1,
-            Some(LinkKind::Gateway) | None => {}
+            Some(LinkKind::Gateway) => self.totals.gateway_closes.slow += 1,
+            None => {}
         }
     }
 

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::deferred::DeferredChanges;
 use super::forwarding::{ForwardTarget, Ingress};
+use super::gateway_stats::PendingTraffic;
 use super::import_delivery::ImportHop;
 use super::msg_trace::Trace;
 use super::peer::PeerIndex;
@@ -58,6 +59,7 @@ pub(crate) struct Publisher<'a> {
     /// The sender if it has turned echo off, or else [`PeerIndex::NONE`].
     pub(super) no_echo_owner: PeerIndex,
     pub(super) pending_counts: PendingCounts<'a>,
+    pub(super) sent_to_gateways: PendingTraffic<'a>,
     pub(super) deferred: DeferredChanges,
     /// The bytes of output after which to write. One call must not take a subscriber past
     /// `max_pending`.
@@ -85,6 +87,7 @@ impl<'a> Publisher<'a> {
             trace: None,
             no_echo_owner,
             pending_counts,
+            sent_to_gateways: PendingTraffic::default(),
             deferred: DeferredChanges::default(),
             output_budget: MAX_OUTPUT_BUDGET.min(router.options().max_pending / 16),
         }

@@ -42,8 +42,15 @@ impl Publisher<'_> {
         for FastTarget { key, batch, traffic, .. } in
             fast_targets.drain(..).filter(|it| it.traffic.messages > 0)
         {
-            self.router.subscriptions[key].count(traffic.messages);
+            let (router, subscription) = (self.router, &self.router.subscriptions[key]);
+            subscription.count(traffic.messages);
             self.out.batches_mut()[batch].traffic += traffic;
+            if let Role::Remote { .. } = subscription.role()
+                && let link = &router.peers[subscription.owner.get()]
+                && let Some(total) = self.gateway_traffic(link, subscription.account)
+            {
+                *total += traffic;
+            }
         }
         self.out.fast_targets = fast_targets;
         all

@@ -199,6 +199,9 @@ impl<'a> Publisher<'a> {
                 true => self.permissions_to_send(account, &message),
                 false => None,
             };
+            if let Some(traffic) = self.gateway_traffic(link, account) {
+                traffic.add_message(message.size());
+            }
             let batch = self.out.batch(link.id);
             let before = batch.bytes().len();
             if let Some(permissions) = permissions {

@@ -1,4 +1,5 @@
-//! Paged listing of connections and subscriptions, so that the lock can be released between pages.
+//! Paged listing of connections, accounts and subscriptions, so that the lock can be released
+//! between pages.
 
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -74,6 +75,16 @@ impl Router {
             .filter(|it| matches!(it.role(), Role::Remote { .. }));
         // The sid of a remote subscription is generated locally, and is binary.
         remote.map(|it| SubscriptionReport { sid: &[], ..self.to_report(it) })
+    }
+
+    /// The next page of the names of the accounts that are not removed.
+    pub(crate) fn next_account_names<'r>(
+        &'r self,
+        cursor: &mut Option<ListCursor>,
+    ) -> impl Iterator<Item = &'r str> + use<'r> {
+        let slots = next_page(cursor, 0..self.accounts.slot_count());
+        let accounts = slots.filter_map(|slot| self.accounts.in_slot(slot));
+        accounts.filter(|account| !account.removed).map(|account| account.config.name.as_str())
     }
 
     /// The next page of closed connections. The cursor counts from the first close since startup,

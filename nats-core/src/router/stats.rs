@@ -51,12 +51,13 @@ impl MessageCounters {
 /// The counters that belong to no account.
 #[derive(Debug, Default)]
 pub(super) struct Totals {
-    /// The traffic on routes.
+    /// The traffic on routes and gateways.
     links: MessageCounters,
     pub(super) connections: u64,
     /// The number of `connections` that were links.
     pub(super) link_connections: u64,
     pub(super) route_closes: LinkCloseCounts,
+    pub(super) gateway_closes: LinkCloseCounts,
     pub(super) leaf_closes: LinkCloseCounts,
     /// The number of closed connections, by the name of the close reason.
     pub(super) closes: BTreeMap<&'static str, u64>,
@@ -120,12 +121,12 @@ impl Router {
         stats
     }
 
-    /// The number of subscriptions of clients and other servers.
+    /// The number of subscriptions of clients, routes and leaves.
     pub(crate) fn all_subscriptions(&self) -> usize {
         self.accounts.iter_with_freed().map(|account| account.all_subscriptions()).sum()
     }
 
-    /// The total received and sent traffic, including routes and leaf connections.
+    /// The total received and sent traffic, including all links.
     pub(crate) fn traffic_with_links(&self, stats: &Stats) -> (Traffic, Traffic) {
         let (mut received, mut sent) = (stats.received, stats.sent);
         for counters in
@@ -139,6 +140,10 @@ impl Router {
 
     pub(crate) fn route_closes(&self) -> LinkCloseCounts {
         self.totals.route_closes
+    }
+
+    pub(crate) fn gateway_closes(&self) -> LinkCloseCounts {
+        self.totals.gateway_closes
     }
 
     /// Closed leaf connections also count in [`Stats`], since they are listed with the closed

@@ -9,9 +9,10 @@ use slab::Slab;
 
 use super::Router;
 use super::advertising::InterestChange;
+use super::gateway_stats::is_server_endpoint;
 use super::subscription::{DeliveryFlags, NewSubscription, Role, Subscription};
 use super::work::SUBSCRIPTION_WORK;
-use crate::types::{ConnectionId, Kind, SubscriptionKey};
+use crate::types::{ConnectionId, Kind, LinkKind, SubscriptionKey};
 
 /// Every subscription of a server. The subject indexes are per account.
 #[derive(Debug)]
@@ -84,7 +85,11 @@ impl Router {
         let account = &mut self.accounts[new_subscription.account];
         match self.peers[owner.index()].kind {
             Kind::Client => account.subscriptions += 1,
-            Kind::Link(_) => account.remote_subscriptions += 1,
+            Kind::Link(LinkKind::Route | LinkKind::Leaf) => account.remote_subscriptions += 1,
+            Kind::Link(LinkKind::Gateway) => {
+                account.gateway_servers +=
+                    usize::from(is_server_endpoint(new_subscription.pattern));
+            }
             Kind::Internal => {}
         }
         let key = self.add_to_index(new_subscription);
@@ -149,13 +154,17 @@ impl Router {
         let by_sid = &mut self.peers[owner.get()].subscriptions;
         let was_listed = by_sid.remove(self.subscriptions.sid_hash(sid), key);
         assert!(was_listed, "every subscription is in the sid table of its owner");
+        let is_server = is_server_endpoint(self.pattern(&self.subscriptions[key]));
         let removed = self.remove_from_index(key);
         let peer = &mut self.peers[removed.owner.get()];
         *peer.max_reached_count.get_mut() -= usize::from(removed.has_reached_max());
         let account = &mut self.accounts[removed.account];
         match peer.kind {
             Kind::Client => account.subscriptions -= 1,
-            Kind::Link(_) => account.remote_subscriptions -= 1,
+            Kind::Link(LinkKind::Route | LinkKind::Leaf) => account.remote_subscriptions -= 1,
+            Kind::Link(LinkKind::Gateway) => {
+                return account.gateway_servers -= usize::from(is_server);
+            }
             Kind::Internal => return,
         }
         account.counters.unsubscribed += 1;

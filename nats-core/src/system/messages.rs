@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use crate::events::DataStats;
-use crate::monitor::{CountsByKind, JetStreamVarz, RouteStat, RuntimeStats};
+use crate::monitor::{CountsByKind, GatewayStat, JetStreamVarz, RouteStat, RuntimeStats};
 use crate::protocol::json::is_default;
 use crate::router::{Router, ServerInfo};
 use crate::state::ServerState;
@@ -73,6 +73,8 @@ struct ServerStats {
     stalled_clients: u64,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     routes: Vec<RouteStat>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    gateways: Vec<GatewayStat>,
     active_servers: usize,
     #[serde(skip_serializing_if = "Option::is_none")]
     jetstream: Option<JetStreamVarz>,
@@ -103,8 +105,9 @@ impl Statsz {
             stale_connections: stats.stale_connections,
             stale_connection_stats: CountsByKind::stale(router, &stats),
             stalled_clients: runtime_stats.stalls,
-            active_servers: routes.len() + 1,
+            active_servers: 1 + routes.len() + router.servers_in_other_clusters(),
             routes,
+            gateways: GatewayStat::for_all_clusters(router),
             jetstream: runtime_stats.jetstream.as_deref().map(Into::into),
             gomaxprocs: runtime_stats.cores,
         };

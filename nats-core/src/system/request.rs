@@ -227,7 +227,7 @@ impl SystemRequest {
                 options.account = target_account.unwrap_or(options.account);
                 QueryKind::Leafz(options)
             }
-            SystemRequestKind::Gatewayz => QueryKind::Gatewayz,
+            SystemRequestKind::Gatewayz => QueryKind::Gatewayz(self.options()?),
             SystemRequestKind::Healthz => QueryKind::Healthz(self.options()?),
         };
         Ok(NextStep::Report(ReportBuilder::start(Query(kind), state, runtime_stats, now)?))

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use nats_core::parts::steps::Queues;
 use nats_core::parts::{Metric, Query, QueryError, RuntimeStats};
 
 use super::http::{Request, Response, TEXT};
@@ -81,7 +82,9 @@ impl Page {
 }
 
 fn collect_metrics(shared: &Shared, runtime_stats: RuntimeStats) -> Response {
-    let mut collected = Metric::collect(&shared.state.read().server, &runtime_stats);
+    let mut collected = shared.read(|state, _, _| {
+        Metric::collect(&state.server, &runtime_stats, |id| state.connections.pending(id))
+    });
     collected.extend(Metric::collect_details(&runtime_stats));
     metrics::page(&collected)
 }

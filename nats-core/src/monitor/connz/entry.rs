@@ -1,4 +1,4 @@
-//! The JSON of one connection in `/connz`.
+//! The JSON of one connection in `/connz` and `/gatewayz`.
 
 use alloc::string::{String, ToString};
 use alloc::sync::Arc;
@@ -18,10 +18,10 @@ use crate::transport::{Certificate, TlsSession};
 use crate::types::{Date, Time, WallClock};
 
 #[derive(Debug, Serialize)]
-pub(super) struct ConnInfo {
+pub(in crate::monitor) struct ConnInfo {
     cid: u64,
     kind: &'static str,
-    #[serde(rename = "type")]
+    #[serde(rename = "type", skip_serializing_if = "is_default")]
     client_type: &'static str,
     ip: String,
     port: u16,
@@ -56,6 +56,19 @@ pub(super) struct ConnInfo {
 }
 
 impl ConnInfo {
+    /// The entry of an open link, which has the remote server's id as its name, and no client type.
+    pub(in crate::monitor) fn of_link(
+        report: ConnectionReport,
+        server_id: String,
+        pending: usize,
+        clock: WallClock,
+        now: Time,
+    ) -> Self {
+        let row = ConnRow { report, pending, subscriptions: Vec::new(), passes_filter: true };
+        let info = Self::new(row, &ConnzOptions::default(), clock, now);
+        Self { client_type: "", name: server_id, ..info }
+    }
+
     pub(super) fn new(row: ConnRow, options: &ConnzOptions, clock: WallClock, now: Time) -> Self {
         let (reason, age, idle) = (row.reason(), row.uptime(now), row.idle(now));
         let ConnRow { report, pending, subscriptions, .. } = row;

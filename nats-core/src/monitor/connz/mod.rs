@@ -10,9 +10,9 @@ use core::time::Duration;
 
 use serde::Serialize;
 
+pub(super) use entry::ConnInfo;
 pub(crate) use options::ConnzOptions;
 
-use self::entry::ConnInfo;
 use self::options::{Comparator, ConnState};
 use super::{Pagination, QueryError, ReportHeader};
 use crate::output::Outbox;

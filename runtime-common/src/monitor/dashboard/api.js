@@ -24,6 +24,7 @@
  * @property {number} max_pending
  * @property {number} routes
  * @property {number} leafnodes
+ * @property {{name?: string}} gateway
  * @property {{stats?: {memory: number, storage: number}}} jetstream
  */
 

@@ -14,6 +14,7 @@ import { Table } from "./table.js";
  *   out_msgs: number, in_bytes: number, out_bytes: number}} Connection
  * @typedef {Connection & {cid: number, name?: string, lang?: string, version?: string, account?: string,
  *   uptime: string, idle: string, pending_bytes: number, stop?: string, reason?: string}} Client
+ * @typedef {{connection: Connection & {pending_bytes: number}}} Gateway
  * @typedef {{subject: string, qgroup?: string, account?: string, cid: number, msgs: number}} Subscription
  * @typedef {{acc: string, name: string, conns: number, num_subscriptions: number,
  *   sent: {msgs: number}, received: {msgs: number}}} Account
@@ -173,6 +174,19 @@ function serverTable(title, counter, path, list) {
   });
 }
 
+/** The gateway connections in both directions, sorted by the remote cluster. */
+async function gateways() {
+  /** @type {{outbound_gateways: Record<string, Gateway>, inbound_gateways: Record<string, Gateway[]>}} */
+  const page = await get("gatewayz");
+  const all = [
+    ...Object.entries(page.outbound_gateways).map(([cluster, link]) =>
+      ({ ...link.connection, cluster, direction: "outbound" })),
+    ...Object.entries(page.inbound_gateways).flatMap(([cluster, links]) =>
+      links.map((link) => ({ ...link.connection, cluster, direction: "inbound" }))),
+  ].sort((one, other) => one.cluster.localeCompare(other.cluster));
+  return { rows: all.slice(0, Number(ROWS)), total: all.length };
+}
+
 /**
  * The streams of all accounts.
  * @param {"streams" | "consumers"} detail
@@ -314,4 +328,19 @@ export const tables = [
   }),
   serverTable("Routes", "routes", "routez", "routes"),
   serverTable("Leaf nodes", "leafnodes", "leafz", "leafs"),
+  new Table({
+    id: "gateways",
+    title: "Gateways",
+    wide: true,
+    empty: "No other cluster is connected.",
+    when: (varz) => Boolean(varz.gateway.name),
+    load: gateways,
+    columns: [
+      { title: "Cluster", cell: (link) => link.cluster },
+      { title: "Direction", style: "dim", cell: (link) => link.direction },
+      address,
+      ...numbers(traffic).map((column) => ({ ...column, sort: undefined })),
+      { title: "Pending", style: "number", cell: (link) => bytes(link.pending_bytes) },
+    ],
+  }),
 ];
