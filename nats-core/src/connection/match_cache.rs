@@ -65,6 +65,11 @@ impl<'a> MatchCache<'a> {
         if self.is_mapped() { &self.mapped } else { self.subject }
     }
 
+    /// The [`subject`](Self::subject), and its matches to change.
+    pub(super) fn subject_and_matches(&mut self) -> (&[u8], &mut Matches<'a>) {
+        (if self.is_mapped { &self.mapped } else { self.subject }, &mut self.matches)
+    }
+
     /// Delivers the frames at the start of `input` that begin with `prefix`, on the fast path.
     #[inline(always)]
     pub(super) fn deliver_fast_path(

@@ -11,17 +11,18 @@ use crate::output::{Frame, Outbox};
 use crate::protocol::header::Builder;
 use crate::protocol::{ClientOp, Message, Parsed, PlainPub};
 use crate::router::{
-    ACK_PREFIX, Access, IMPORT_REPLY_PREFIX, InputStatus, Peer, Publisher, Sender,
+    ACK_PREFIX, Access, GATEWAY_REPLY_PREFIX, IMPORT_REPLY_PREFIX, InputStatus, Peer, Publisher,
+    Sender,
 };
 use crate::state::ServerState;
 use crate::subject;
 use crate::types::{Time, Traffic};
 
 /// Prefixes that only servers may publish to.
-const RESERVED_SUBJECTS: [&[u8]; 2] = [b"_GR_.", b"$NRG."];
+const RESERVED_SUBJECTS: [&[u8]; 2] = [GATEWAY_REPLY_PREFIX, b"$NRG."];
 
 /// Prefixes that only servers may use in a reply subject.
-const RESERVED_REPLIES: [&[u8]; 3] = [b"_GR_.", IMPORT_REPLY_PREFIX, ACK_PREFIX];
+const RESERVED_REPLIES: [&[u8]; 3] = [GATEWAY_REPLY_PREFIX, IMPORT_REPLY_PREFIX, ACK_PREFIX];
 
 #[derive(Clone, Copy)]
 enum PublishError {
@@ -49,6 +50,7 @@ impl Connection {
         let max_messages = rate_limit.map_or(u64::MAX, |rate_limit| rate_limit.available(now));
         let allows_fast_path =
             rate_limit.is_none() && !options.trace && !self.flags.contains(Flags::VERBOSE);
+        let may_respond_mapped = peer.may_respond_to_mapped_reply(now);
         let echo = self.flags.contains(Flags::ECHO);
         let sender = Sender { id: self.id, echo, now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
@@ -74,6 +76,10 @@ impl Connection {
             let repeats = cache.is_for(message.subject);
             if !repeats {
                 cache.map_and_set(account, message.subject, &mut publisher.rng);
+                if may_respond_mapped {
+                    let (subject, matches) = cache.subject_and_matches();
+                    publisher.redirect_response((account, subject), Some(peer), matches);
+                }
                 error = self.check_publish_permission(message.subject, cache.subject(), peer);
                 cache.may_use_fast_path = allows_fast_path && error.is_none();
             }

@@ -12,8 +12,8 @@ use crate::protocol::{
     Verbs,
 };
 use crate::router::{
-    ACK_PREFIX, Access, AccountState, Ingress, InputStatus, Peer, PendingTraffic, Publisher,
-    Relation, Router, Sender, TRACKED_SUFFIX, frame_from_link,
+    ACK_PREFIX, Access, AccountState, Ingress, InputStatus, Peer, PendingTraffic, Prefixes,
+    Publisher, Relation, Router, Sender, TRACKED_SUFFIX, frame_from_link,
 };
 use crate::state::ServerState;
 use crate::subject;
@@ -52,7 +52,7 @@ impl Connection {
         let sender = Sender { id: self.id, echo: true, now };
         let mut publisher = Publisher::new(router, out, sender, self.rng.clone());
         let (mut cache, mut account, mut is_permitted) = (MatchCache::default(), None, false);
-        let mut account_state = None;
+        let (mut account_state, mut follows_mapped_response) = (None, false);
         let mut received = Traffic::default();
         let (is_gateway, mut by_account) = (remote.gateway.is_some(), PendingTraffic::default());
         let next = loop {
@@ -78,7 +78,20 @@ impl Connection {
                         other => break Ok(other),
                     },
                 };
-            let repeats = cache.is_for(message.subject) && account == scope.account;
+            if traces {
+                let op = LinkOp::Msg { scope, queues, message, permissions };
+                router.trace_link_op(publisher.out, self.id, "<<-", &op, input);
+            }
+            let ((prefixes, message), tail) = match Prefixes::may_be_in(&message) {
+                true => (Prefixes::remove_from(message), None),
+                false => ((Prefixes::default(), message), tail),
+            };
+            // The matches of a mapped response depend on its prefix, so they serve no other message.
+            let is_mapped_response = prefixes.subject.is_some();
+            let repeats = !(follows_mapped_response || is_mapped_response)
+                && cache.is_for(message.subject)
+                && account == scope.account;
+            follows_mapped_response = is_mapped_response;
             if !repeats {
                 account = scope.account;
                 account_state = account_of(router, (peer, relation), scope);
@@ -98,10 +111,6 @@ impl Connection {
                 is_permitted =
                     peer.permissions().is_none_or(|it| it.allows_publish(message.subject));
                 cache.may_use_fast_path = is_permitted && !traces;
-            }
-            if traces {
-                let op = LinkOp::Msg { scope, queues, message, permissions };
-                router.trace_link_op(publisher.out, self.id, "<<-", &op, input);
             }
             let frame = &input[..input.len() - after.len()];
             *input = after;
@@ -124,7 +133,18 @@ impl Connection {
             // for a mapped message, this server chooses.
             let queues = (!cache.is_mapped() || !queues.0.is_empty()).then_some(queues);
             let origin = scope.origin.or(remote.origin.as_deref());
-            publisher.ingress = Some(Ingress { relation, origin, queues, permissions });
+            publisher.ingress = Some(Ingress {
+                relation,
+                origin,
+                queues,
+                permissions,
+                reply_prefix: prefixes.reply,
+                is_returned_response: false,
+            });
+            if let (Some(prefix), Some(account)) = (prefixes.subject, account_state) {
+                let (subject, matches) = cache.subject_and_matches();
+                publisher.route_mapped_response((account, prefix), subject, matches);
+            }
             if let Some(reply) = message.reply.filter(|reply| reply.ends_with(TRACKED_SUFFIX))
                 && let Some(account) = account_state
             {
@@ -137,6 +157,10 @@ impl Connection {
                 continue;
             }
             let routed = Message { subject: cache.subject(), ..message };
+            if prefixes.reply.is_some() {
+                publisher.deliver_cold(&cache.matches, frame_from_link(routed, None));
+                continue;
+            }
             publisher.deliver(&cache.matches, frame_from_link(routed, tail));
             if let (true, Some(tail), None) =
                 (repeats && cache.may_use_fast_path, tail, message.reply)

@@ -15,7 +15,6 @@ mod consumer;
 mod context;
 mod dispatch;
 mod go_store;
-mod hash;
 mod header;
 mod held_output;
 mod id_journal;

@@ -24,6 +24,7 @@
 mod client_op;
 mod connect;
 mod error;
+pub(crate) mod hash;
 pub(crate) mod header;
 mod info;
 mod jetstream_api;

@@ -13,6 +13,7 @@ use rand_chacha::rand_core::RngCore;
 use super::account_updates::AccountUpdate;
 use super::admission::UserState;
 use super::forwarding::IMPORT_REPLY_PREFIX;
+use super::gateway_replies::AccountReplies;
 use super::import_delivery::ResponseMapping;
 use super::imports::{ImportKey, Imports};
 use super::interest::Interest;
@@ -30,7 +31,7 @@ use crate::types::{AccountId, ConnectionId, Time};
 
 /// The number of locks over an account's pending requests, so that requesters on different cores
 /// seldom take the same one.
-const REPLY_SHARDS: usize = 16;
+pub(super) const REPLY_SHARDS: usize = 16;
 
 /// An account's configuration, subject index, imports and counters.
 #[derive(Debug)]
@@ -48,6 +49,7 @@ pub(crate) struct AccountState {
     pub(super) reply_prefix: [u8; REPLY_PREFIX_LEN],
     /// When each request arrived whose latency another server tracks, by its reply subject.
     pub(super) remote_requests: PendingReplies<Time>,
+    pub(super) replies: AccountReplies,
     /// Among the exported services, if there are any.
     pub(super) longest_response_threshold: Option<Duration>,
     pub(super) watches: Watches,
@@ -102,6 +104,7 @@ impl AccountState {
             response_mappings: PendingReplies::default(),
             reply_prefix,
             remote_requests: PendingReplies::default(),
+            replies: AccountReplies::default(),
             longest_response_threshold: None,
             watches: Watches::default(),
             peers: BTreeSet::new(),

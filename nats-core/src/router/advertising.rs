@@ -12,7 +12,7 @@ use super::permissions::CompiledPermissions;
 use super::queue_weights::QueueWeights;
 use super::remote::{LOOP_PREFIX, Relation};
 use super::subscription::{DeliveryFlags, Role, Subscription};
-use super::{Peer, Router};
+use super::{GATEWAY_REPLY_PREFIX, Peer, Router};
 use crate::output::Outbox;
 use crate::types::SubscriptionKey;
 
@@ -156,6 +156,7 @@ impl Router {
         pattern: &[u8],
     ) -> bool {
         pattern.starts_with(LOOP_PREFIX)
+            || pattern.starts_with(GATEWAY_REPLY_PREFIX)
             || permissions.is_none_or(|it| it.allows_publish_to_any(pattern))
     }
 

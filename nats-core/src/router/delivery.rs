@@ -119,10 +119,12 @@ impl<'a> Publisher<'a> {
         self.deliver_with(matches, frame, matches.has_outdated_flags)
     }
 
-    /// Like [`deliver`](Self::deliver), for a message that may be traced. Not for the hot path.
+    /// Like [`deliver`](Self::deliver), for a message that may be traced, or have a mapped reply
+    /// subject. Not for the hot path.
     #[inline(never)]
-    pub(super) fn deliver_cold(&mut self, matches: &Matches<'_>, frame: Frame<'_>) -> bool {
-        self.deliver_with(matches, frame, matches.has_outdated_flags || self.trace.is_some())
+    pub(crate) fn deliver_cold(&mut self, matches: &Matches<'_>, frame: Frame<'_>) -> bool {
+        let is_slow = self.trace.is_some() || self.received_reply_prefix().is_some();
+        self.deliver_with(matches, frame, matches.has_outdated_flags || is_slow)
     }
 
     /// If `is_slow` is set, every subscription takes the slow path.
@@ -149,6 +151,10 @@ impl<'a> Publisher<'a> {
                     false => self.deliver_to_any_queue_member(group, &frame, slow_flags),
                 };
         }
+        if let Some(path) = &matches.return_path {
+            self.forward_on_path(path, &frame);
+            delivered = true;
+        }
         if !self.targets.is_empty() {
             self.send_to_targets(&frame);
         }
@@ -158,7 +164,12 @@ impl<'a> Publisher<'a> {
     /// Matches `frame` in `account` and delivers it. Not for the hot path.
     #[inline(never)]
     pub(super) fn match_and_deliver(&mut self, account: AccountId, frame: Frame<'_>) -> bool {
-        let matches = Matches::of(&self.router.accounts[account], frame.routing_subject());
+        let mut matches = Matches::default();
+        self.match_for_server(
+            &self.router.accounts[account],
+            frame.routing_subject(),
+            &mut matches,
+        );
         let outer = mem::take(&mut self.targets);
         let delivered = self.deliver_cold(&matches, frame);
         self.targets = outer;
@@ -237,6 +248,9 @@ impl<'a> Publisher<'a> {
         trace: Option<TraceId>,
     ) {
         let client = self.router.peers[subscription.owner.get()].id;
+        if let Some(reply) = message.reply {
+            self.remember_reply_prefix(subscription.account, reply, None);
+        }
         self.out.size += FRAME_OVERHEAD + message.size();
         let bytes = self.out.batch(client).bytes();
         let peer = self.router.peer_if_open(self.sender.id);
@@ -288,6 +302,7 @@ impl<'a> Publisher<'a> {
         }
         if let Some(reply) = frame.message.reply {
             peer.allow_response(reply, self.sender.now);
+            self.remember_reply_prefix(subscription.account, reply, Some(peer));
         }
         self.push(subscription, frame);
         true

@@ -98,7 +98,7 @@ impl Publisher<'_> {
         fast_targets: &mut Vec<FastTarget>,
     ) -> Option<usize> {
         let group = match &matches.queues[..] {
-            _ if matches.has_outdated_flags => return None,
+            _ if matches.has_outdated_flags || matches.return_path.is_some() => return None,
             [] => &[],
             [only] if !self.is_queue_group_selected(only.name) => &[],
             [only]

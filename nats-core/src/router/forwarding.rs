@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use smallvec::SmallVec;
 
 use super::delivery::ACK_PREFIX;
+use super::gateway_replies::ReplyPrefix;
 use super::latency::TRACKED_SUFFIX;
 use super::peer::PeerState;
 use super::remote::Relation;
@@ -26,6 +27,11 @@ pub(crate) struct Ingress<'a> {
     pub(crate) queues: Option<Queues<'a>>,
     /// The publisher's permissions, if the link leads to a member and the message needs them.
     pub(crate) permissions: &'a [u8],
+    /// The prefix that has been removed from a mapped reply subject.
+    pub(crate) reply_prefix: Option<ReplyPrefix>,
+    /// Whether the message is a mapped response that has reached the end of its way. No other
+    /// server has delivered it, so it is forwarded to any link.
+    pub(crate) is_returned_response: bool,
 }
 
 /// A link that the current message will be forwarded to.
@@ -33,9 +39,16 @@ pub(crate) struct Ingress<'a> {
 pub(super) struct ForwardTarget<'a> {
     pub(super) link: &'a Peer,
     pub(super) account: AccountId,
-    /// The message's subject on this link, if a stream import changed it.
+    /// The message's subject on this link, if a stream import changed it or it is mapped.
     pub(super) renamed: Option<Vec<u8>>,
     queues: SmallVec<[&'a [u8]; 2]>,
+}
+
+impl<'a> ForwardTarget<'a> {
+    /// A target with no queue group, on which the message has `subject`.
+    pub(super) fn renamed(link: &'a Peer, account: AccountId, subject: Vec<u8>) -> Self {
+        Self { link, account, renamed: Some(subject), queues: SmallVec::new() }
+    }
 }
 
 /// The frame for a message from a link. A JetStream delivery carries the subject that subscribers
@@ -160,6 +173,7 @@ impl<'a> Publisher<'a> {
         // Only this server has the response mapping, so a response is forwarded to any link.
         (!would_loop_back && ingress.relation.forwards_messages_to(to.relation))
             || self.is_service_response()
+            || ingress.is_returned_response
     }
 
     /// Writes `frame` to each link that [`forward`](Self::forward) collected.
@@ -201,6 +215,11 @@ impl<'a> Publisher<'a> {
             };
             if let Some(traffic) = self.gateway_traffic(link, account) {
                 traffic.add_message(message.size());
+            }
+            let (mapped_reply, mut tail) =
+                (self.mapped_reply(link, account, frame, message.reply), tail);
+            if let Some(reply) = &mapped_reply {
+                (message.reply, tail) = (Some(&reply[..]), None);
             }
             let batch = self.out.batch(link.id);
             let before = batch.bytes().len();

@@ -4,15 +4,15 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ptr;
 
-use super::Publisher;
 use super::delivery::ACK_PREFIX;
-use super::imports::ResolvedImport;
+use super::imports::{ResolvedImport, ResponsePolicy};
 use super::pending_replies::ReplyLimit;
 use super::request_info::RequestInfo;
+use super::{Publisher, Router};
 use crate::config::ResponseType;
 use crate::output::Frame;
 use crate::protocol::Message;
-use crate::types::{AccountId, SubscriptionKey};
+use crate::types::{AccountId, SubscriptionKey, Time};
 
 /// The most service import hops that one message may take.
 const MAX_IMPORT_HOPS: usize = 32;
@@ -29,6 +29,31 @@ pub(crate) struct ResponseMapping {
     pub(super) ends_on_empty: bool,
     /// Whether the latency of the request is being measured.
     pub(super) is_tracked: bool,
+}
+
+impl Router {
+    /// Generates a subject in `responder`, an account that has a subscription for responses. For the
+    /// default response threshold, any number of messages on it go to `reply` in `account`.
+    pub(crate) fn map_responses(
+        &self,
+        responder: AccountId,
+        (account, reply): (AccountId, &[u8]),
+        rng: &mut fastrand::Rng,
+        now: Time,
+    ) -> Arc<[u8]> {
+        let responder = &self.accounts[responder];
+        let generated = responder.new_reply(b"", rng);
+        let mapping = ResponseMapping {
+            account,
+            reply: reply.into(),
+            ends_on_empty: false,
+            is_tracked: false,
+        };
+        let ttl = Some(ResponsePolicy::default().threshold);
+        let limit = ReplyLimit { max_uses: None, ttl, use_resets_ttl: false };
+        responder.response_mappings.insert(generated.clone(), mapping, limit, now);
+        generated
+    }
 }
 
 impl<'a> Publisher<'a> {
@@ -136,6 +161,9 @@ impl<'a> Publisher<'a> {
             Message { reply: import_reply.as_deref().or(frame.message.reply), ..frame.message };
         if self.import_hops.is_empty() && self.router.is_member() {
             self.may_use_replaced_reply = reply.is_some_and(|reply| self.may_use_reply(reply));
+        }
+        if let Some(reply) = reply {
+            self.remember_reply_prefix(from, reply, None);
         }
         self.import_hops.push(import);
         let imported = Frame::routed(message, frame.routed_by).rerouted(subject);

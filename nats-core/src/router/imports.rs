@@ -382,6 +382,10 @@ impl Router {
         for key in outdated {
             self.remove_from_index(key);
         }
+        // With gateways, the system account answers other accounts' requests about themselves.
+        if self.has_gateways() && self.system_account() == Some(account) {
+            self.ensure_response_subscription(account);
+        }
     }
 
     /// Subscribes in `account` to the responses to requests from other accounts, if not yet done.

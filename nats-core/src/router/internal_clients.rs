@@ -81,7 +81,7 @@ impl<'a> Publisher<'a> {
     ) {
         let frame = Frame::routed(message, to);
         if !reuse_matches {
-            matches.find(&self.router.accounts[account], frame.routing_subject());
+            self.match_for_server(&self.router.accounts[account], frame.routing_subject(), matches);
         }
         self.deliver(matches, frame);
     }

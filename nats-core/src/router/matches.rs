@@ -1,6 +1,9 @@
+use alloc::boxed::Box;
+
 use smallvec::SmallVec;
 
 use super::account_state::AccountState;
+use super::gateway_replies::ReturnPath;
 use crate::types::SubscriptionKey;
 
 /// The subscriptions that match one subject, borrowed from the router.
@@ -11,6 +14,8 @@ pub(crate) struct Matches<'r> {
     pub(super) remote: SmallVec<[&'r [SubscriptionKey]; 2]>,
     /// Sorted by name, since one queue group may span several patterns.
     pub(super) queues: SmallVec<[QueueMatch<'r>; 2]>,
+    /// Set in place of all subscriptions for a response to a mapped reply subject.
+    pub(super) return_path: Option<Box<ReturnPath>>,
     pub(super) fans_out: bool,
     /// Whether the flags of some subscriptions may not reflect their owner's permissions yet.
     pub(super) has_outdated_flags: bool,
@@ -34,9 +39,7 @@ impl<'r> Matches<'r> {
     /// Replaces the matches with those of `subject`.
     #[inline]
     pub(crate) fn find(&mut self, account: &'r AccountState, subject: &[u8]) {
-        self.plain.clear();
-        self.remote.clear();
-        self.queues.clear();
+        self.clear();
         self.has_outdated_flags = account.pending_rechecks > 0;
         let mut copies = 0;
         account.index.matching(subject, |interest| {
@@ -62,8 +65,24 @@ impl<'r> Matches<'r> {
     }
 
     #[inline(always)]
+    pub(super) fn clear(&mut self) {
+        self.plain.clear();
+        self.remote.clear();
+        self.queues.clear();
+        self.return_path = None;
+    }
+
+    #[inline(always)]
     pub(crate) fn is_empty(&self) -> bool {
-        self.plain.is_empty() && self.remote.is_empty() && self.queues.is_empty()
+        self.plain.is_empty()
+            && self.remote.is_empty()
+            && self.queues.is_empty()
+            && self.return_path.is_none()
+    }
+
+    pub(super) fn all(&self) -> impl Iterator<Item = SubscriptionKey> {
+        let members = self.queues.iter().flat_map(|queue| [queue.members, queue.remote]);
+        self.plain().chain(self.remote.iter().copied().chain(members).flatten().copied())
     }
 
     pub(super) fn plain(&self) -> impl Iterator<Item = SubscriptionKey> {

@@ -15,7 +15,7 @@
 //!   `pending_replies`, `request_info`, `pending_counts`.
 //! - Other servers: `remote` (links and their interest), `advertising` (interest sent to them),
 //!   `interest_sync` (all of it, in slices), `queue_weights`, `origins`, `forwarding` (messages),
-//!   `gateways`, `gateway_interest`, `members` (of a JetStream cluster).
+//!   `gateways`, `gateway_interest`, `gateway_replies`, `members` (of a JetStream cluster).
 //! - Locking: `access`, `deferred`, `work` (the budget of a slice), `short_lock`.
 //! - Monitoring: `stats`, `report`, `listing`, `subscription_detail`, `server_info`, `msg_trace`,
 //!   `latency`, `trace_log`.
@@ -38,6 +38,7 @@ mod fast_path;
 mod forwarding;
 mod gateway_answers;
 mod gateway_interest;
+mod gateway_replies;
 mod gateway_stats;
 mod gateways;
 mod handshake_log;
@@ -103,6 +104,7 @@ pub(crate) use admission::{Grant, UserLimits};
 pub(crate) use deferred::DeferredChanges;
 pub(crate) use delivery::{ACK_PREFIX, Publisher, Sender};
 pub(crate) use forwarding::{IMPORT_REPLY_PREFIX, Ingress, frame_from_link};
+pub(crate) use gateway_replies::{GATEWAY_REPLY_PREFIX, NameHash, Prefixes};
 pub(crate) use gateway_stats::PendingTraffic;
 pub use lame_duck::LameDuck;
 pub(crate) use latency::TRACKED_SUFFIX;
@@ -132,6 +134,7 @@ use self::account_loading::AccountLoading;
 use self::account_table::AccountTable;
 use self::account_updates::AccountUpdates;
 use self::gateway_answers::GatewayAnswers;
+use self::gateway_replies::GatewayReplies;
 use self::handshake_log::HandshakeLog;
 use self::imports::ImportTable;
 use self::latency::PendingRequests;
@@ -179,6 +182,8 @@ pub struct Router {
     /// The number of peers that are closed or replaced, and still have a slot.
     closing_count: usize,
     open_links: OpenLinks,
+    /// `None` on a server without gateways.
+    gateway_replies: Option<Box<GatewayReplies>>,
     membership: Membership,
     gateway_answers: GatewayAnswers,
     handshake_log: ShortLock<HandshakeLog>,
@@ -214,6 +219,7 @@ impl Router {
         now: Time,
     ) -> Self {
         let mut router = Self {
+            gateway_replies: GatewayReplies::new(&options, &id),
             id,
             cluster_name,
             client_count: 0,

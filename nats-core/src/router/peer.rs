@@ -9,6 +9,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use serde::Serialize;
 
 use super::admission::CompiledGrant;
+use super::gateway_replies::Deadline;
 use super::pending_replies::PendingReplies;
 use super::permissions::CompiledPermissions;
 use super::remote::Remote;
@@ -101,6 +102,7 @@ pub(crate) struct Peer {
     pub(crate) compiled_grant: Option<Arc<CompiledGrant>>,
     /// The reply subjects that `allow_responses` lets the connection publish to.
     pub(super) responses: Option<Box<PendingReplies<()>>>,
+    pub(super) mapped_replies: Deadline,
     pub(crate) address: Option<SocketAddr>,
     /// `None` for plain TCP.
     pub(crate) transport: Option<Arc<Transport>>,
@@ -144,6 +146,7 @@ impl Peer {
             auth_details: None,
             compiled_grant: None,
             responses: None,
+            mapped_replies: Deadline::default(),
             address,
             transport: None,
             started: now,

@@ -13,7 +13,7 @@ use super::interest_sync::InterestSync;
 use super::origins::{self, OriginSupport};
 use super::peer::{PeerIndex, PeerState};
 use super::subscription::{DeliveryFlags, NewSubscription, Role};
-use super::{Peer, Router};
+use super::{NameHash, Peer, Router};
 use crate::protocol::{Dialect, LinkScope, MSG_TRACE_PROTOCOL};
 use crate::types::{AccountId, ConnectionId, SubscriptionKey};
 
@@ -113,6 +113,8 @@ pub(crate) struct Remote {
     pub(crate) isolated: bool,
     /// For a route to another member of this server's JetStream cluster: that server's name.
     pub(crate) member: Option<Box<str>>,
+    /// What a mapped reply subject calls the server of a route, or the cluster of a gateway.
+    pub(crate) reply_hash: Option<NameHash>,
     /// For a gateway: the name of the remote cluster.
     pub(crate) gateway: Option<Box<str>>,
 }
@@ -129,6 +131,7 @@ impl Remote {
             origin_support: OriginSupport::None,
             isolated: false,
             member: None,
+            reply_hash: None,
             gateway: None,
         }
     }
@@ -167,7 +170,8 @@ impl OpenLinks {
 impl Router {
     /// Marks a link as open after its handshake, and starts to send it all interest. A leaf or hub
     /// must already be bound to its account.
-    pub(crate) fn open_link(&mut self, id: ConnectionId, remote: Remote) {
+    pub(crate) fn open_link(&mut self, id: ConnectionId, mut remote: Remote) {
+        remote.reply_hash = remote.gateway.as_deref().map(NameHash::of).or(remote.reply_hash);
         let relation = remote.relation;
         let peer = self.peer_mut(id);
         let bound = peer.account;
@@ -180,12 +184,13 @@ impl Router {
             Relation::OutboundGateway => self.open_links.gateways.outbound.push(id),
             Relation::InboundGateway => self.open_links.gateways.inbound.push(id),
         }
-        self.count_leaves(bound);
         self.start_first_sync(id);
+        self.count_leaves(bound);
     }
 
     fn count_leaves(&mut self, account: AccountId) {
         self.accounts[account].leaves = self.open_links.leaves.get(&account).map_or(0, Vec::len);
+        self.update_mapped_response_interest(account);
     }
 
     /// The open leaf connections of an account, in either direction.

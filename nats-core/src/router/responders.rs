@@ -10,8 +10,8 @@ use crate::types::{AccountId, ConnectionId};
 pub(crate) struct Responders {
     /// The clients and links with a matching subscription, without the internal clients.
     pub(crate) connections: BTreeSet<ConnectionId>,
-    /// Whether there may be more receivers than `connections`: behind an import or a leaf
-    /// connection, any number may respond.
+    /// Whether there may be more receivers than `connections`: behind an import, a gateway or a
+    /// leaf connection, any number may respond.
     pub(crate) is_partial: bool,
 }
 
@@ -36,6 +36,7 @@ impl Router {
                 Some(peer) => {
                     responders.connections.insert(peer.id);
                     responders.is_partial |= subscription.origin().is_some()
+                        || peer.gateway_name().is_some()
                         || peer.remote.as_ref().is_some_and(|it| it.relation.is_leaf_connection());
                 }
                 None => responders.is_partial = true,

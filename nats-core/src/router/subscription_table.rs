@@ -186,6 +186,7 @@ impl Router {
         let key = self.subscriptions.all.insert(Subscription::new(new_subscription, pattern));
         let key = SubscriptionKey(key as u32);
         self.add_to_interest(key);
+        self.mark_as_new(key);
         self.record_interest_change(key);
         self.queue_interest_updates(key, InterestChange::Added);
         key

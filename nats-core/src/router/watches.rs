@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::ops::Bound;
 
 use super::subscription::Role;
-use super::{Matches, Router};
+use super::{AccountState, Matches, Router};
 use crate::output::Outbox;
 use crate::types::{AccountId, ConnectionId, SubscriptionKey, Time};
 use crate::{output, subject};
@@ -47,15 +47,24 @@ impl Router {
     pub fn has_interest(&self, account: AccountId, subject: &[u8], now: Time) -> bool {
         let account = &self.accounts[account];
         let matches = Matches::of(account, subject);
+        // The interest in a mapped reply subject may still be on its way from another cluster.
+        let is_mapped = |account: &AccountState, reply: &[u8]| {
+            account.replies.prefix_of(reply, None, now).is_some()
+        };
         let is_subscriber = |key: SubscriptionKey| match self.subscriptions[key].role() {
-            Role::ServiceResponse => (account.response_mappings.get(subject, now))
-                .is_some_and(|mapping| self.is_subscribed_to(mapping.account, &mapping.reply)),
+            Role::ServiceResponse => {
+                (account.response_mappings.get(subject, now)).is_some_and(|it| {
+                    self.is_subscribed_to(it.account, &it.reply)
+                        || is_mapped(&self.accounts[it.account], &it.reply)
+                })
+            }
             Role::InterestOnly => false,
             _ => !self.subscriptions[key].has_reached_max(),
         };
         !matches.queues.is_empty()
             || !matches.remote.is_empty()
             || matches.plain().any(is_subscriber)
+            || is_mapped(account, subject)
     }
 
     fn is_subscribed_to(&self, account: AccountId, subject: &[u8]) -> bool {

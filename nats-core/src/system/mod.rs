@@ -7,6 +7,7 @@ mod endpoint;
 
 mod heartbeat;
 mod messages;
+mod relay;
 mod request;
 mod user;
 
@@ -45,6 +46,8 @@ pub(crate) struct System {
     latency_due: Option<Time>,
     /// The system account in which this client has subscribed to other servers' measurements.
     latency_account: Option<AccountId>,
+    /// Generates the reply subjects of relayed requests. Their prefix is random already.
+    rng: fastrand::Rng,
 }
 
 impl System {
@@ -57,6 +60,7 @@ impl System {
             heartbeats: Heartbeats::default(),
             latency_due: None,
             latency_account: None,
+            rng: fastrand::Rng::with_seed(0),
         }
     }
 
@@ -75,12 +79,16 @@ impl System {
                 }
             }
             Inbound::Message { tag, account, sender, message, .. } => {
-                return Some(SystemRequest::new(
-                    EndpointTag(tag).endpoint(),
-                    account,
-                    sender,
-                    message,
-                ));
+                let (endpoint, rng) = (EndpointTag(tag).endpoint(), &mut self.rng);
+                if !relay::relay(
+                    (endpoint, message),
+                    (account, sender),
+                    (router, rng),
+                    send_queue,
+                    now,
+                ) {
+                    return Some(SystemRequest::new(endpoint, account, sender, message));
+                }
             }
             // The interest change was queued before its account was removed.
             Inbound::Interest { tag, .. }

@@ -17,7 +17,7 @@ use crate::cluster::{Dial, LinkContext, LinkError, LinkProtocol, LinkTimeouts, g
 use crate::config::{Cluster, Options, Secret, ServerUrl};
 use crate::output::Signals;
 use crate::protocol::{Connect, ParseError, Verb, json};
-use crate::router::{OriginSupport, Relation, Remote};
+use crate::router::{NameHash, OriginSupport, Relation, Remote};
 use crate::types::{CloseReason, ConnectionId, Level};
 
 /// A dead member loses its share of each queue group's messages, so it must be detected soon.
@@ -274,7 +274,8 @@ fn open(cx: &mut LinkContext<'_>, mut info: RouteInfo) {
         (false, _) => OriginSupport::None,
     };
     let remote = Remote::new(Relation::Route, &info.server.server_name, info.server.proto);
-    let remote = Remote { origin_support, member, ..remote };
+    let reply_hash = Some(NameHash::of(&info.server.server_id));
+    let remote = Remote { origin_support, member, reply_hash, ..remote };
     cx.open_link(remote);
     discovery::handle_member_joined(cx, &info);
     gateway::send_clusters_to_member(cx, !info.gateway_url.is_empty());

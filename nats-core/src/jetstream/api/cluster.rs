@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use super::{Nanos, Placement, Timestamp};
-use crate::jetstream::hash::short_hash;
+use crate::protocol::hash::short_hash;
 use crate::protocol::json::is_default;
 
 /// The id by which the API refers to the server `name`, beside that name.

@@ -5,7 +5,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use super::{StreamSource, SubjectTransform};
-use crate::jetstream::hash::short_hash;
+use crate::protocol::hash::short_hash;
 
 pub(super) fn or_all(pattern: &str) -> &str {
     if pattern.is_empty() { ">" } else { pattern }

@@ -11,9 +11,9 @@ use crate::jetstream::api::{
     Storage, WaitsFor,
 };
 use crate::jetstream::context::Context;
-use crate::jetstream::hash::short_hash;
 use crate::jetstream::machine::JetStream;
 use crate::jetstream::replication::{Assignment, Group, GroupId, MemberId};
+use crate::protocol::hash::short_hash;
 use crate::store::StreamId;
 
 /// A follower counts as current while it lacks no more entries than may be on their way to it.

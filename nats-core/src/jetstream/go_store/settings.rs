@@ -18,7 +18,7 @@ use crate::jetstream::api::{
     self, ApiResult, Body, ConsumerConfig, Discard, Nanos, ParentLimits, PriorityPolicy,
     StreamConfig, Timestamp,
 };
-use crate::jetstream::hash::short_hash;
+use crate::protocol::hash::short_hash;
 use crate::protocol::json;
 
 #[derive(Debug)]

@@ -8,7 +8,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use crate::jetstream::go_store::{Fingerprint, Inventory};
-use crate::jetstream::hash::short_hash;
+use crate::protocol::hash::short_hash;
 use crate::protocol::json;
 use crate::store::{Storage, Store, StreamId};
 use crate::types::Level;

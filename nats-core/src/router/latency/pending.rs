@@ -6,6 +6,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::metric::{ClientInfo, Ended, RemoteMeasurement, Request, Response, Status};
+use crate::router::gateway_replies::ReplyPrefix;
 use crate::subject;
 use crate::types::{AccountId, Time};
 
@@ -82,10 +83,12 @@ impl PendingRequests {
         exporter: AccountId,
         RemoteMeasurement { req_id, m2, .. }: RemoteMeasurement,
     ) -> Option<Ended> {
-        let entry = self.entries.get_mut(req_id.as_bytes());
+        // A Go server names the reply subject as it has received it.
+        let (_, reply) = ReplyPrefix::split(req_id.as_bytes());
+        let entry = self.entries.get_mut(reply);
         let end = &mut entry.filter(|it| it.end.request.exporter == exporter)?.end;
         end.remote.get_or_insert(m2);
-        if end.response.is_some() { self.remove(req_id.as_bytes()) } else { None }
+        if end.response.is_some() { self.remove(reply) } else { None }
     }
 
     pub(in crate::router) fn awaits_reply_in(&self, account: AccountId) -> bool {

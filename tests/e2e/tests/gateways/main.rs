@@ -1,6 +1,9 @@
 //! Superclusters of real processes: natsd only and, with `-- --ignored`, with Go servers.
 
 mod delivery;
+mod replies;
+mod slow_interest;
+mod system;
 
 use natsd_e2e::Target;
 

@@ -40,6 +40,10 @@ impl LimitedAccount {
             return None;
         }
         let since = *self.exceeded_since.get_or_insert(now);
+        // The excess may be the clients of a dead server, counted again where they have reconnected.
+        if self.awaits_confirmation() && now - since < FULL_DELAY {
+            return Some(now + SHARE_DELAY);
+        }
         let allowed = |limit: usize, own: usize, count: fn(&Report) -> usize| {
             let others = self.reports.iter().map(|(server, report)| (&**server, count(report)));
             match now - since {

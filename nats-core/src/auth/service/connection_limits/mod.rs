@@ -7,7 +7,9 @@
 //!
 //! - `polls` asks for the counts that were published before this server subscribed.
 //! - `excess` closes connections when the sum is above the limit.
+//! - `confirmation` drops the counts of servers in other clusters that no longer answer.
 
+mod confirmation;
 mod excess;
 mod polls;
 
@@ -22,7 +24,7 @@ use serde::Deserialize;
 use self::polls::Polls;
 use super::{LIMIT_TAGS, ReceivedMessage, StepContext};
 use crate::events::account_connections_subjects;
-use crate::router::Services;
+use crate::router::{AccountState, Services};
 use crate::types::{AccountId, ConnectionId, Time};
 
 /// The tags of accounts are their ids plus [`LIMIT_TAGS`]. The other subscriptions follow.
@@ -47,12 +49,16 @@ pub(super) struct ConnectionLimits {
     changed: BTreeSet<AccountId>,
     /// When the accounts that are above a limit are looked at again.
     checks: BTreeSet<(Time, AccountId)>,
+    /// The accounts whose counts are to be asked for again.
+    to_confirm: BTreeSet<AccountId>,
     /// The open links that carry the system account.
     links: BTreeSet<ConnectionId>,
     has_had_link: bool,
     /// Set with the first subscription to an account's counts.
     polls: Option<Polls>,
     next_sweep: Option<Time>,
+    /// From when on a sweep has the counts of the full accounts confirmed.
+    next_confirmation: Option<Time>,
 }
 
 #[derive(Default)]
@@ -74,13 +80,17 @@ struct Report {
     sequence: u64,
     /// The connection that the message came in on.
     link: ConnectionId,
-    received: Time,
+    expires: Time,
+    is_from_other_cluster: bool,
+    /// Whether the server has been asked to confirm the counts.
+    is_in_doubt: bool,
 }
 
 #[derive(Deserialize)]
 struct Sender {
     id: String,
     seq: u64,
+    cluster: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -111,12 +121,16 @@ impl ConnectionLimits {
                 self.subscribe(id, step);
             }
         }
-        self.polls.iter_mut().for_each(|polls| polls.await_link(link, step.cx.now));
+        self.polls.iter_mut().for_each(|polls| polls.await_link(link, step));
     }
 
     /// The clients of a server that has died or is cut off must be able to connect elsewhere.
     pub(super) fn handle_link_closed(&mut self, link: ConnectionId, step: &mut StepContext<'_>) {
         if self.links.remove(&link) {
+            // The link may have been the way to another cluster, or only one of several.
+            for id in Vec::from_iter(self.accounts.keys().copied()) {
+                self.confirm(id, step.cx.now);
+            }
             self.drop_reports(|_, report| report.link == link, step);
         }
     }
@@ -146,7 +160,7 @@ impl ConnectionLimits {
     }
 
     pub(super) fn has_work(&self) -> bool {
-        !self.changed.is_empty()
+        !self.changed.is_empty() || !self.to_confirm.is_empty()
     }
 
     /// Does a slice of the work that is due. Returns when to call this again.
@@ -163,15 +177,29 @@ impl ConnectionLimits {
             self.enforce(id, step);
         }
         if self.next_sweep.take_if(|due| *due <= now).is_some() {
-            self.drop_reports(|_, report| now - report.received >= REPORT_LIFETIME, step);
-            let has_reports = self.accounts.values().any(|account| !account.reports.is_empty());
-            self.next_sweep = has_reports.then(|| now + SWEEP_INTERVAL);
+            self.sweep(step);
         }
         let polls = self.advance_polls(to_poll, step);
         [self.checks.first().map(|(due, _)| *due), self.next_sweep, polls]
             .into_iter()
             .flatten()
             .min()
+    }
+
+    /// Drops the counts that have expired.
+    fn sweep(&mut self, step: &mut StepContext<'_>) {
+        let now = step.cx.now;
+        self.drop_reports(|_, report| report.expires <= now, step);
+        let reports = self.accounts.values().flat_map(|account| account.reports.values());
+        self.next_sweep = reports.map(|it| it.sweep_time(now)).min();
+        if self.next_confirmation.is_none_or(|due| due <= now) {
+            self.next_confirmation = Some(now + SWEEP_INTERVAL);
+            for id in Vec::from_iter(self.accounts.keys().copied()) {
+                if is_full(step.cx.router.account_state(id)) {
+                    self.confirm(id, now);
+                }
+            }
+        }
     }
 
     /// Follows a change of an account's limits. Returns true if its counts must be polled.
@@ -210,7 +238,7 @@ impl ConnectionLimits {
             let responses = format!("{}.*", polls.inbox);
             step.send_queue.subscribe(system, responses.as_bytes(), None, POLL_TAG);
             step.send_queue.subscribe(system, b"$SYS.SERVER.*.SHUTDOWN", None, SHUTDOWN_TAG);
-            self.links.iter().for_each(|&link| polls.await_link(link, step.cx.now));
+            self.links.iter().for_each(|&link| polls.await_link(link, step));
         }
         true
     }
@@ -230,8 +258,17 @@ impl ConnectionLimits {
         };
         if is_accepted {
             let (connections, leaves) = (counts.conns as usize, counts.leafnodes as usize);
-            let received = step.cx.now;
-            let report = Report { connections, leaves, sequence: server.seq, link, received };
+            let (router, received) = (&*step.cx.router, step.cx.now);
+            let report = Report {
+                connections,
+                leaves,
+                sequence: server.seq,
+                link,
+                expires: received + REPORT_LIFETIME,
+                is_from_other_cluster: router.has_gateways()
+                    && server.cluster.as_deref() != router.cluster_name(),
+                is_in_doubt: false,
+            };
             reports.insert(server.id.clone(), report);
             self.next_sweep.get_or_insert(received + SWEEP_INTERVAL);
             self.enforce(id, step);
@@ -254,9 +291,29 @@ impl ConnectionLimits {
     fn enforce(&mut self, id: AccountId, step: &mut StepContext<'_>) {
         if let Some(account) = self.accounts.get_mut(&id) {
             account.update_router(id, step);
+            let was_exceeded = account.exceeded_since.is_some();
             self.checks.extend(account.close_excess(id, step).map(|due| (due, id)));
+            if !was_exceeded && account.exceeded_since.is_some() {
+                self.confirm(id, step.cx.now);
+            }
         }
     }
+}
+
+impl Report {
+    /// When a sweep must next look at these counts.
+    fn sweep_time(&self, now: Time) -> Time {
+        if self.is_in_doubt { self.expires } else { now + SWEEP_INTERVAL }
+    }
+}
+
+/// Whether an account has reached one of its limits.
+fn is_full(account: &AccountState) -> bool {
+    let limits = &account.config.limits;
+    limits
+        .max_connections
+        .is_some_and(|max| account.connections + account.remote_connections >= max)
+        || limits.max_leafnodes.is_some_and(|max| account.leaves + account.remote_leaves >= max)
 }
 
 impl LimitedAccount {

@@ -7,7 +7,7 @@ use alloc::string::String;
 use core::fmt;
 
 use crate::jetstream::api::{StreamConfig, StreamSource};
-use crate::jetstream::hash::short_hash;
+use crate::protocol::hash::short_hash;
 
 /// The name of the consumer that the stream with `config` in `account` creates on the origin of
 /// `source`. `namesakes` is the number of its sources whose origin has that name.

@@ -7,10 +7,10 @@ use crate::jetstream::api::{
     AckPolicy, ApiError, ApiResult, ConsumerConfig, CreateConsumer, Nanos, Retention, require,
 };
 use crate::jetstream::context::Context;
-use crate::jetstream::hash::short_hash;
 use crate::jetstream::header;
 use crate::jetstream::keys::ConsumerKey;
 use crate::jetstream::stream::Stream;
+use crate::protocol::hash::short_hash;
 
 const SUFFIX_LENGTH: usize = 8;
 

@@ -12,10 +12,10 @@ use super::saved_position::SavedPosition;
 use super::wire::{DeliveryMetadata, SequencePair};
 use crate::jetstream::api::{ApiError, ApiResult, Nanos, SourceInfo, StreamSource, transform};
 use crate::jetstream::context::Context;
-use crate::jetstream::hash::short_hash;
 use crate::jetstream::header::{self, Builder};
 use crate::jetstream::keys::{StreamKey, SubscriptionTag};
 use crate::protocol::Message;
+use crate::protocol::hash::short_hash;
 use crate::subject::Transform;
 use crate::types::{AccountId, Level, Time};
 

@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 
 const DIGITS: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
 
-pub(super) fn short_hash(text: &str) -> String {
+pub(crate) fn short_hash(text: &str) -> String {
     let digit = |&byte: &u8| char::from(DIGITS[usize::from(byte) % DIGITS.len()]);
     Sha256::digest(text)[..8].iter().map(digit).collect()
 }
