@@ -40,6 +40,9 @@ impl Router {
         let (mut work, mut for_leaves) = (0, None);
         for link in self.open_links.of(subscription.account).map(|id| self.peer(id)) {
             work += 1;
+            if self.is_left_to_pass(link, subscription) {
+                continue;
+            }
             if !self.is_advertised_to(link, subscription) {
                 // The pass that withdraws such interest would no longer find this subscription.
                 if removed.is_some()
@@ -86,9 +89,6 @@ impl Router {
                 None if self.weight(link, subscription, interest, Some(key)) > 0 => continue,
                 None => removed.is_none().into(),
             };
-            if self.is_left_to_pass(link, subscription, weight) {
-                continue;
-            }
             let lines = unsent.entry(link.id).or_default();
             if link.origin_support() == OriginSupport::Merged
                 && change != InterestChange::Reweighted

@@ -163,12 +163,12 @@ impl<'a> Publisher<'a> {
                 let from = self.router.peer(self.sender.id).remote.as_ref();
                 to.hub.is_some() && from.is_some_and(|from| from.hub == to.hub)
             } else {
-                (ingress.origin.is_some() && ingress.origin == subscription.origin())
-                    || (matches!(
-                        (ingress.relation, to.relation),
-                        (Relation::Hub, Relation::OutboundGateway)
-                    ) && self.router.leaves_hub_message_to_route(subscription, frame))
-            };
+                ingress.origin.is_some() && ingress.origin == subscription.origin()
+            }
+            || (matches!(
+                (ingress.relation, to.relation),
+                (Relation::Hub, Relation::OutboundGateway)
+            ) && !self.forwards_for_hub(subscription, frame));
 
         // Only this server has the response mapping, so a response is forwarded to any link.
         (!would_loop_back && ingress.relation.forwards_messages_to(to.relation))

@@ -82,16 +82,19 @@ impl Router {
         let mut unsent = mem::take(&mut self.open_links.unsent);
         let subscription = &self.subscriptions[key];
         let interest = &self.accounts[subscription.account].index[subscription.pattern];
-        for link in self.inbound_gateways() {
+        for link in self.inbound_gateways().filter(|it| !self.is_left_to_pass(it, subscription)) {
             let weight =
                 match Self::permits_interest(link.permissions(), self.pattern(subscription)) {
                     true => self.weight(link, subscription, interest, None),
                     false => 0,
                 };
-            if !self.is_left_to_pass(link, subscription, weight) {
-                let lines = unsent.entry(link.id).or_default();
-                self.encode_interest(link, subscription, weight, None, lines);
-            }
+            self.encode_interest(
+                link,
+                subscription,
+                weight,
+                None,
+                unsent.entry(link.id).or_default(),
+            );
         }
         self.open_links.unsent = unsent;
         self.work.add(self.open_links.gateways.inbound.len());

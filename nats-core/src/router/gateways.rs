@@ -6,8 +6,9 @@
 
 use alloc::vec::Vec;
 
+use super::peer::PeerState;
 use super::subscription::Subscription;
-use super::{Matches, Peer, Relation, Router};
+use super::{Matches, Peer, Publisher, Relation, Router};
 use crate::output::Frame;
 use crate::types::ConnectionId;
 
@@ -47,28 +48,41 @@ impl Router {
     pub(crate) fn outbound_gateway(&self, name: &str) -> Option<&Peer> {
         self.outbound_gateways().find(|link| link.gateway_name() == Some(name))
     }
+}
 
-    /// Whether another member of this cluster forwards `frame`, which came from a hub, to the gateway
-    /// of `subscription`.
+impl Publisher<'_> {
+    /// Whether this server is the member of its cluster that forwards `frame`, which came from a hub,
+    /// to the gateway of `subscription`.
     ///
-    /// A hub sends a message to each member that has a subscriber. So that the message crosses once,
-    /// only the member with the least name forwards it. A queue group is sent to one member anyway.
+    /// A hub sends a message to each member that has interest. So that the message crosses once, it
+    /// is forwarded by the member with the least name among those that surely have it.
     #[cold]
-    pub(super) fn leaves_hub_message_to_route(
-        &self,
-        subscription: &Subscription,
-        frame: &Frame<'_>,
-    ) -> bool {
-        if subscription.queue().is_some() {
-            return false;
-        }
-        let matches = Matches::of(&self.accounts[subscription.account], frame.routing_subject());
-        matches.remote.iter().copied().flatten().any(|&key| {
-            let owner = self.peers[self.subscriptions[key].owner.get()].remote.as_ref();
-            !self.is_owner_closing(key)
-                && owner.is_some_and(|it| {
-                    matches!(it.relation, Relation::Route) && *it.name < *self.name()
+    pub(super) fn forwards_for_hub(&self, subscription: &Subscription, frame: &Frame<'_>) -> bool {
+        let router = self.router;
+        let precedes = |link: &Peer| {
+            link.state == PeerState::Open
+                && link.remote.as_ref().is_some_and(|it| {
+                    matches!(it.relation, Relation::Route) && *it.name < *router.name()
                 })
-        })
+        };
+        let routes = &router.open_links.routes;
+        // Every member has interest in the subjects of its service imports and mappings.
+        let is_mapped = self.ingress.is_some_and(|ingress| ingress.queues.is_none());
+        if routes.is_empty() || is_mapped || !self.import_hops.is_empty() {
+            return !routes.iter().any(|&id| precedes(router.peer(id)));
+        }
+        // The hub has picked this member alone for a queue group.
+        if subscription.queue().is_some() {
+            return true;
+        }
+        let matches = Matches::of(&router.accounts[subscription.account], frame.routing_subject());
+        let remote = matches.remote.iter().copied().flatten().copied();
+        let mut plain = matches.plain().chain(remote).map(|key| &router.subscriptions[key]);
+        let mut has_own = false;
+        let is_preceded = plain.any(|it| {
+            has_own |= router.is_propagated_to(router.peer(routes[0]), it);
+            router.peers.get(it.owner.get()).is_some_and(precedes)
+        });
+        has_own && !is_preceded
     }
 }

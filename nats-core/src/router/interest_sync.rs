@@ -1,8 +1,8 @@
 //! Sends a link all of this server's interest, in slices.
 //!
-//! Changes are sent to the link as usual meanwhile, except those that a later slice will send.
-//! `nats-server` counts a repeated plain update twice towards its gateways and leaves, and would
-//! keep that interest for ever.
+//! Changes are sent to the link as usual meanwhile, since an update states the whole interest in its
+//! pattern. But the pass that opens a link repeats none: `nats-server` counts a repeated plain update
+//! twice towards its gateways and leaves, and would never withdraw that interest from them.
 
 use alloc::collections::BTreeSet;
 use alloc::sync::Arc;
@@ -95,23 +95,12 @@ impl Router {
             && !Self::permits_interest(link.permissions(), pattern)
     }
 
-    /// Whether the pass over the interest for `link` makes an update with `weight` for
-    /// `subscription` needless, since that pass has yet to reach its pattern.
-    pub(super) fn is_left_to_pass(
-        &self,
-        link: &Peer,
-        subscription: &Subscription,
-        weight: u32,
-    ) -> bool {
+    /// Whether the pass that opens `link` has yet to reach the pattern of `subscription`, and so
+    /// makes an update needless. No message is sent on the link before that pass has ended.
+    pub(super) fn is_left_to_pass(&self, link: &Peer, subscription: &Subscription) -> bool {
         self.open_links.syncs.get(&link.id).is_some_and(|sync| {
             let position = (subscription.account.slot(), subscription.pattern.slot());
-            position >= (sync.account_slot, sync.pattern_slot)
-                && match sync.pass {
-                    Pass::Opening => true,
-                    Pass::Repeat | Pass::Difference { .. } => {
-                        weight > 0 && !sync.pass.had_sent(self.pattern(subscription))
-                    }
-                }
+            matches!(sync.pass, Pass::Opening) && position >= (sync.account_slot, sync.pattern_slot)
         })
     }
 

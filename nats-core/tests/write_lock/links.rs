@@ -39,26 +39,35 @@ impl Subscriber {
     }
 }
 
-/// Applies the interest updates that `link` was sent to `interest`.
-fn receive(server: &mut Driver, link: ConnectionId, interest: &mut BTreeSet<usize>) {
+/// Applies the interest updates that `link` was sent to `interest`. Returns how many of them added
+/// what was there already.
+fn receive(server: &mut Driver, link: ConnectionId, interest: &mut BTreeSet<usize>) -> usize {
+    let mut repeated = 0;
     for line in server.lines(link, " s.") {
         let n = line.rsplit_once("s.").unwrap().1.parse().unwrap();
-        _ = if line.contains('+') { interest.insert(n) } else { interest.remove(&n) };
+        match line.contains('+') {
+            true => repeated += usize::from(!interest.insert(n)),
+            false => _ = interest.remove(&n),
+        }
     }
+    repeated
 }
 
 #[test]
 fn a_new_link_gets_the_current_interest_although_it_changes_between_slices() {
-    for kind in [LinkKind::Route, LinkKind::Leaf] {
+    for kind in [LinkKind::Route, LinkKind::Leaf, LinkKind::Gateway] {
         // The interest is several times `max_pending`, toward which it does not count.
-        let mut server = Driver::new(&format!("{LINKS} max_payload: 1000, max_pending: 20000"));
+        let mut server = Driver::new(&format!(
+            "{LINKS} max_payload: 1000, max_pending: 20000
+            gateway {{ name: c, port: 7222 }}, accounts {{ SYS {{}} }}, system_account: SYS"
+        ));
         let mut subscriber = Subscriber::new(&mut server);
         let link = server.accept_link(kind);
         assert_eq!(server.step(link, &mut handshake(kind, "far").as_bytes()), InputStatus::Yield);
         subscriber.change_between_steps(&mut server, link);
         assert!(server.is_open(link));
         let mut interest = BTreeSet::new();
-        receive(&mut server, link, &mut interest);
+        assert_eq!(receive(&mut server, link, &mut interest), 0, "{kind:?}");
         assert_eq!(interest, subscriber.numbers, "{kind:?}");
     }
 }

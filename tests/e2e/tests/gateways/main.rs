@@ -1,9 +1,12 @@
 //! Superclusters of real processes: natsd only and, with `-- --ignored`, with Go servers.
 
 mod delivery;
+mod interest;
+mod queue_groups;
 mod replies;
 mod slow_interest;
 mod system;
+mod wire;
 
 use natsd_e2e::Target;
 
