@@ -65,7 +65,7 @@ pub(crate) trait LinkProtocol: Sync {
     fn check_interest(
         &self,
         _: &mut LinkContext<'_>,
-        _pattern: &[u8],
+        _account_and_pattern: (Option<&[u8]>, &[u8]),
         _weight: u32,
     ) -> Result<(), LinkError> {
         Ok(())

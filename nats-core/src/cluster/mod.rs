@@ -8,7 +8,7 @@
 //! The files, by job:
 //!
 //! - All kinds of link: `link` (the `LinkProtocol` trait), `dial` (targets and retries),
-//!   `readiness` (whether the links are open).
+//!   `readiness` (whether the links are open), `membership` (whether two JetStreams are one).
 //! - Routes, in `route`: `handshake`, `info` (JSON), `discovery` (gossip), `name` (of the cluster),
 //!   `urls` (advertised to clients), `membership` (in a JetStream cluster).
 //! - Gateways, in `gateway`: `handshake`, `info` (JSON), `discovery` (the clusters to dial),
@@ -20,6 +20,7 @@ mod dial;
 pub(crate) mod gateway;
 mod leaf;
 mod link;
+mod membership;
 mod readiness;
 pub(crate) mod route;
 

@@ -157,12 +157,20 @@ impl Options {
         self.cluster.name.as_ref().or(self.gateway.name.as_ref())
     }
 
+    /// Whether the server is part of a supercluster.
+    pub(crate) fn has_gateways(&self) -> bool {
+        self.gateway.port.is_some()
+    }
+
     pub(super) fn validate_gateway(&self) -> Result<(), ConfigError> {
         let refuse = |reason: &str| ConfigError::new(reason).within("gateway");
         self.gateway.check().map_err(|reason| refuse(&reason))?;
         let Some(name) = &self.gateway.name else { return Ok(()) };
         let conflict = "cluster name conflicts between cluster and gateway definitions";
         require(self.cluster_name() == Some(name), conflict).map_err(refuse)?;
+        let is_alone = !self.jetstream.enabled || self.jetstream.clustered == Some(false);
+        let no_system = "JetStream with gateways requires a system account";
+        require(is_alone || self.system_account_name().is_some(), no_system).map_err(refuse)?;
         let has_system = self.system_account.is_some() || self.trust.system_account().is_some();
         let needs_system = "leaf nodes and gateways (both being defined) require a system account \
                             to also be configured";

@@ -132,7 +132,7 @@ impl JetStream {
 impl super::Options {
     /// Whether the server has what a member of a JetStream cluster needs.
     pub(crate) fn can_join_jetstream_cluster(&self) -> bool {
-        self.server_name.is_some() && self.cluster.port.is_some()
+        self.server_name.is_some() && (self.cluster.port.is_some() || self.has_gateways())
     }
 }
 

@@ -51,7 +51,13 @@ impl Options {
         if self.jetstream.enabled && self.jetstream.clustered == Some(true) {
             let key = "jetstream.clustered";
             check(key, require(self.server_name.is_some(), "needs a server_name"))?;
-            check(key, require(self.cluster.port.is_some(), "needs a cluster port"))?;
+            check(
+                key,
+                require(
+                    self.cluster.port.is_some() || self.has_gateways(),
+                    "needs a cluster port or a gateway",
+                ),
+            )?;
         }
         check("jetstream.domain", self.jetstream.domain.as_deref().map_or(Ok(()), check_domain))?;
         check(

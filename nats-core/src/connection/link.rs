@@ -214,7 +214,7 @@ impl Connection {
             }
             LinkOp::Interest { scope, pattern, queue, weight } => {
                 self.call_protocol(exclusive(access)?, out, now, |protocol, cx| {
-                    protocol.check_interest(cx, pattern, weight)?;
+                    protocol.check_interest(cx, (scope.account, pattern), weight)?;
                     super::server_input::handle_interest(cx, scope, (pattern, queue, weight))
                 });
             }

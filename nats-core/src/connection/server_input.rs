@@ -37,8 +37,11 @@ impl Connection {
         let peer = router.peer(self.id);
         let remote = peer.remote.as_ref().expect("the link is open");
         let (relation, dialect) = (remote.relation, remote.dialect());
-        let verbs =
-            if remote.member.is_some() { Verbs::FROM_MEMBER } else { Verbs::from_link(dialect) };
+        let verbs = if remote.member.is_some() && remote.gateway.is_none() {
+            Verbs::FROM_MEMBER
+        } else {
+            Verbs::from_link(dialect)
+        };
         let max_payload = match relation {
             // Another member may have a higher `max_payload`, such as during a rolling config
             // change.

@@ -242,6 +242,11 @@ impl Context {
         self.last_source_number
     }
 
+    /// The name of this server's cluster of routes, or an empty string.
+    pub(super) fn cluster_name(&self) -> String {
+        self.router.read(|router| router.cluster_name().unwrap_or_default().into())
+    }
+
     /// Names a stream of the store in a log line.
     pub(super) fn describe_stream(&self, id: StreamId) -> String {
         let saved =

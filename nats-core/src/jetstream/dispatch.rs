@@ -60,7 +60,11 @@ impl JetStream {
             | SubscriptionTag::Ack(stream, _)
             | SubscriptionTag::AckV2(stream, _)
             | SubscriptionTag::FlowControl(stream, _) => TurnKey::Stream(stream),
-            SubscriptionTag::DeliverInterest(..) | SubscriptionTag::Transfer(_) => return None,
+            SubscriptionTag::DeliverInterest(..)
+            | SubscriptionTag::Transfer(_)
+            | SubscriptionTag::Session(_)
+            | SubscriptionTag::Relayed
+            | SubscriptionTag::Marker(_) => return None,
         })
     }
 
@@ -92,6 +96,9 @@ impl JetStream {
                 }
                 SubscriptionTag::Transfer(number) => {
                     self.transfers.handle_interest(number, self.cx.now)
+                }
+                SubscriptionTag::Marker(number) if present => {
+                    self.cluster.as_mut()?.pass_on_response(number, &mut self.cx);
                 }
                 _ => {}
             },
@@ -213,7 +220,10 @@ impl JetStream {
             | SubscriptionTag::FlowControl(..)
             | SubscriptionTag::Source(..)
             | SubscriptionTag::DeliverInterest(..)
-            | SubscriptionTag::Transfer(_) => {}
+            | SubscriptionTag::Transfer(_)
+            | SubscriptionTag::Session(_)
+            | SubscriptionTag::Relayed
+            | SubscriptionTag::Marker(_) => {}
         }
     }
 
@@ -265,7 +275,7 @@ impl JetStream {
         !stream.has_tasks()
     }
 
-    /// Returns `None` if the tag's stream, consumer or transfer no longer exists.
+    /// Returns `None` if the subscription is no longer needed, as when its stream has been deleted.
     #[inline]
     pub(super) fn handle_message(
         &mut self,
@@ -280,6 +290,14 @@ impl JetStream {
             SubscriptionTag::Domain(_) => self.handle_domain_request(account, message),
             SubscriptionTag::Transfer(number) => self.handle_transfer(number, message)?,
             SubscriptionTag::DeliverInterest(..) => {}
+            SubscriptionTag::Session(_) => {
+                self.cluster.as_mut()?.peers.handle_session_message(message.payload, &mut self.cx)
+            }
+            SubscriptionTag::Relayed => {
+                _ = self.cluster.as_mut()?.handle_relayed(message, &mut self.cx)
+            }
+            // The member that waited for the marker has seen it.
+            SubscriptionTag::Marker(_) => return None,
             SubscriptionTag::MirrorGet(mirror, number) => {
                 let key = self.direct_get_target(mirror)?;
                 self.handle_stream_message(key, SubscriptionTag::DirectGet(key, number), message)?;
@@ -328,7 +346,10 @@ impl JetStream {
             | SubscriptionTag::Domain(_)
             | SubscriptionTag::MirrorGet(..)
             | SubscriptionTag::DeliverInterest(..)
-            | SubscriptionTag::Transfer(_) => unreachable!("the tag is that of a stream's message"),
+            | SubscriptionTag::Transfer(_)
+            | SubscriptionTag::Session(_)
+            | SubscriptionTag::Relayed
+            | SubscriptionTag::Marker(_) => unreachable!("the tag is that of a stream's message"),
         }
         Some(())
     }

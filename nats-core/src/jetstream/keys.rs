@@ -63,6 +63,12 @@ pub(super) enum SubscriptionTag {
     DeliverInterest(StreamKey, ConsumerKey),
     /// The snapshot or restore with this number.
     Transfer(u32),
+    /// The messages of the sessions with members of other clusters.
+    Session(u32),
+    /// API responses from members of other clusters.
+    Relayed,
+    /// The subscription to the marker of a relayed response, or the watch on one.
+    Marker(u32),
 }
 
 impl From<SubscriptionTag> for u64 {
@@ -77,6 +83,9 @@ impl From<SubscriptionTag> for u64 {
             SubscriptionTag::FlowControl(stream, consumer) => (6, stream.0, consumer.0),
             SubscriptionTag::DeliverInterest(stream, consumer) => (7, stream.0, consumer.0),
             SubscriptionTag::AckV2(stream, consumer) => (8, stream.0, consumer.0),
+            SubscriptionTag::Session(number) => (9, 0, number),
+            SubscriptionTag::Relayed => (10, 0, 0),
+            SubscriptionTag::Marker(number) => (11, 0, number),
             SubscriptionTag::MirrorGet(stream, number) => (13, stream.0, number),
             SubscriptionTag::Source(stream, number) => (14, stream.0, number),
             SubscriptionTag::Transfer(number) => (15, 0, number),
@@ -100,6 +109,9 @@ impl From<u64> for SubscriptionTag {
             5 => Self::Ack(stream, consumer),
             6 => Self::FlowControl(stream, consumer),
             8 => Self::AckV2(stream, consumer),
+            9 => Self::Session(part),
+            10 => Self::Relayed,
+            11 => Self::Marker(part),
             13 => Self::MirrorGet(stream, part),
             14 => Self::Source(stream, part),
             15 => Self::Transfer(part),

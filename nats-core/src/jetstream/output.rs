@@ -68,16 +68,27 @@ impl StepOutput {
         if let SubscriptionTag::Publish(..) = tag {
             return self.queue().subscribe_stream(account, pattern.as_bytes(), tag.into());
         }
-        // A stream and its mirrors share direct gets in a queue group, named as in `nats-server`. In
-        // a cluster only the leader answers, and a queue group could pick one that has hung. There
-        // the members share the requests of servers without JetStream.
+        // The members of a cluster share the API requests of servers without JetStream. Only a leader
+        // answers direct gets there, and a queue group could pick one that has hung.
         let is_shared = match tag {
             SubscriptionTag::DirectGet(..) | SubscriptionTag::MirrorGet(..) => !self.is_member,
             SubscriptionTag::Api(..) | SubscriptionTag::Domain(_) => self.is_member,
             _ => false,
         };
-        let queue = is_shared.then_some(&b"_sys_"[..]);
-        self.queue().subscribe(account, pattern.as_bytes(), queue, tag.into());
+        match is_shared {
+            true => self.subscribe_shared(account, pattern, tag),
+            false => self.queue().subscribe(account, pattern.as_bytes(), None, tag.into()),
+        }
+    }
+
+    /// Subscribes in the queue group that `nats-server` uses for direct gets.
+    pub(super) fn subscribe_shared(
+        &mut self,
+        account: AccountId,
+        pattern: &str,
+        tag: SubscriptionTag,
+    ) {
+        self.queue().subscribe(account, pattern.as_bytes(), Some(b"_sys_"), tag.into());
     }
 
     pub(super) fn unsubscribe(&mut self, tag: SubscriptionTag) {

@@ -11,10 +11,11 @@ use super::api::{self, ApiError, ApiResult, Placement, StreamConfig};
 /// A server with this tag is given no replica.
 const NO_PLACEMENT_TAG: &str = "!jetstream";
 
-/// A member of the cluster.
+/// A member of the cluster or supercluster.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Candidate<'a> {
     pub(crate) name: &'a str,
+    pub(crate) cluster: &'a str,
     /// Its `server_tags`, in lower case.
     pub(crate) tags: &'a [String],
     pub(crate) is_online: bool,
@@ -109,7 +110,8 @@ impl fmt::Display for Reasons<'_> {
     }
 }
 
-/// Chooses `config.num_replicas` servers among `candidates`, none of which is in `exclude`.
+/// Chooses `config.num_replicas` servers among `candidates`, none of which is in `exclude`. They are all
+/// in the placement's cluster or, if it names none, in the first of `clusters` that has enough.
 ///
 /// The servers in `keep` have a replica already. They come first, in that order, if they match the
 /// placement's tags. The rest are the least loaded that fit. An offline server is added only if no
@@ -119,20 +121,34 @@ impl fmt::Display for Reasons<'_> {
 /// unless the placement itself names a tag with that prefix.
 pub(crate) fn place(
     config: &StreamConfig,
-    cluster_name: &str,
+    clusters: &[&str],
     unique_tag: Option<&str>,
     keep: &[String],
     exclude: &[&str],
     candidates: &[Candidate<'_>],
     rng: &mut fastrand::Rng,
 ) -> ApiResult<Vec<String>> {
+    let (named, mut reasons) = ([config.placement.cluster.as_str()], Reasons::default());
+    let clusters = if named == [""] { clusters } else { &named };
+    let chosen = clusters.iter().find_map(|&cluster| {
+        let allowed =
+            candidates.iter().filter(|it| it.cluster == cluster && !exclude.contains(&it.name));
+        choose(config, unique_tag, keep, allowed, &mut reasons, rng)
+    });
+    chosen.ok_or_else(|| ApiError::no_peers(reasons))
+}
+
+/// Chooses among the `allowed` servers of one cluster, or adds to `reasons` why that is impossible.
+fn choose<'a, 's>(
+    config: &'a StreamConfig,
+    unique_tag: Option<&str>,
+    keep: &[String],
+    allowed: impl Iterator<Item = &'s Candidate<'s>> + Clone,
+    reasons: &mut Reasons<'a>,
+    rng: &mut fastrand::Rng,
+) -> Option<Vec<String>> {
     let placement = &config.placement;
     let wanted = usize::try_from(config.num_replicas).unwrap_or(0).max(1);
-    let mut reasons = Reasons::default();
-    if !placement.cluster.is_empty() && placement.cluster != cluster_name {
-        return Err(ApiError::no_peers(reasons));
-    }
-    let allowed = candidates.iter().filter(|server| !exclude.contains(&server.name));
     let mut chosen: Vec<_> = keep
         .iter()
         .filter_map(|name| allowed.clone().find(|server| server.name == name))
@@ -171,14 +187,14 @@ pub(crate) fn place(
     }
 
     if chosen.len() < wanted {
-        return Err(ApiError::no_peers(reasons));
+        return None;
     }
     let has_majority = chosen.iter().filter(|server| server.is_usable()).count() > wanted / 2;
     if !has_majority && chosen[kept..].iter().any(|server| !server.is_usable()) {
         reasons.offline = true;
-        return Err(ApiError::no_peers(reasons));
+        return None;
     }
-    Ok(chosen.iter().map(|server| server.name.into()).collect())
+    Some(chosen.iter().map(|server| server.name.into()).collect())
 }
 
 #[cfg(test)]
@@ -194,6 +210,7 @@ mod tests {
     fn server<'a>(name: &'a str, tags: &'a [String]) -> Candidate<'a> {
         Candidate {
             name,
+            cluster: "east",
             tags,
             is_online: true,
             is_leaving: false,
@@ -222,7 +239,15 @@ mod tests {
     ) -> Vec<String> {
         let outcome = |seed| {
             let rng = &mut fastrand::Rng::with_seed(seed);
-            match place(config, "east", unique_tag, &strings(keep), exclude, servers, rng) {
+            match place(
+                config,
+                &["east", "west"],
+                unique_tag,
+                &strings(keep),
+                exclude,
+                servers,
+                rng,
+            ) {
                 Ok(mut names) => {
                     names.sort();
                     names.concat()
@@ -275,12 +300,21 @@ mod tests {
     }
 
     #[test]
-    fn only_the_own_cluster_is_known() {
-        let mut config = config(4, &[]);
-        config.placement.cluster = "east".into();
-        assert_eq!(fresh(&config, &untagged()), ["abcd"]);
-        config.placement.cluster = "west".into();
-        assert_eq!(fresh(&config, &untagged()), ["refused"]);
+    fn all_replicas_are_in_the_named_cluster_or_in_the_first_that_fits() {
+        let (ssd, mut servers) = (strings(&["ssd"]), untagged());
+        servers[1..].iter_mut().for_each(|server| server.cluster = "west");
+        servers[3].tags = &ssd;
+        assert_eq!(fresh(&config(1, &[]), &servers), ["a"]);
+        assert_eq!(fresh(&config(1, &["ssd"]), &servers), ["d"]);
+        assert_eq!(fresh(&config(3, &[]), &servers), ["bcd"]);
+        assert_eq!(fresh(&config(4, &[]), &servers), ["refused"]);
+        let in_cluster = |name: &str, keep| {
+            let mut config = config(1, &[]);
+            config.placement.cluster = name.into();
+            outcomes(&config, None, (keep, &[]), &servers)
+        };
+        assert_eq!(in_cluster("west", &["a"]), ["b", "c", "d"]);
+        assert_eq!(in_cluster("north", &[]), ["refused"]);
     }
 
     #[test]

@@ -10,6 +10,7 @@ use super::budget;
 use super::held_output::Scope;
 use super::keys::{AssetKey, StreamKey, SubscriptionTag, TurnKey};
 use super::machine::JetStream;
+use super::replication::MemberId;
 use crate::internal::Inbound;
 use crate::types::{AccountId, ConnectionId, Level};
 
@@ -287,7 +288,7 @@ impl JetStream {
                 .cx
                 .router
                 .read(|router| router.peer_if_open(sender).is_none_or(|it| it.is_client()));
-            self.pausable = Some((sender, is_client));
+            self.pausable = Some((sender, is_client && MemberId::of_session(sender).is_none()));
         }
         self.pausable == Some((sender, true))
     }

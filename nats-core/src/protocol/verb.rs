@@ -157,7 +157,7 @@ impl Verbs {
         Self::FROM_ROUTE.and(&[Verb::MemberData, Verb::MemberPermissions]);
 
     const FROM_INBOUND_GATEWAY: Self =
-        Self::FROM_AUTHENTICATED_SERVER.and(&[Verb::RouteMsg, Verb::HMsg]);
+        Self::FROM_AUTHENTICATED_SERVER.and(&[Verb::RouteMsg, Verb::HMsg, Verb::MemberPermissions]);
 
     const FROM_OUTBOUND_GATEWAY: Self = Self::FROM_AUTHENTICATED_SERVER.and(&[
         Verb::RouteSub,

@@ -23,7 +23,7 @@ pub(super) struct Membership {
 }
 
 impl Peer {
-    /// Whether the connection is a route to another member of this server's JetStream cluster.
+    /// Whether the connection is a route or gateway to another member of this server's JetStream cluster.
     #[inline]
     pub(super) fn is_member(&self) -> bool {
         self.remote.as_ref().is_some_and(|remote| remote.member.is_some())
@@ -40,6 +40,13 @@ impl Router {
             self.set_routes_answered(false);
             out.signal(link, Signals::INFO_CHANGED);
         }
+        self.signal_gateways(out);
+    }
+
+    /// Makes the gateway links announce and apply a change of the membership.
+    fn signal_gateways(&self, out: &mut Outbox) {
+        let links = self.outbound_gateways().chain(self.inbound_gateways());
+        links.for_each(|link| out.signal(link.id, Signals::INFO_CHANGED));
     }
 
     /// Ends the membership if `client` holds it, and closes the routes to members, which connect
@@ -50,6 +57,7 @@ impl Router {
             self.membership.is_isolated = false;
             let reason = crate::types::CloseReason::RouteRemoved;
             self.member_links().for_each(|link| out.close(link, reason));
+            self.signal_gateways(out);
         }
     }
 
@@ -66,6 +74,7 @@ impl Router {
     pub(crate) fn set_isolated(&mut self, is_isolated: bool, out: &mut Outbox) {
         if core::mem::replace(&mut self.membership.is_isolated, is_isolated) != is_isolated {
             self.member_links().for_each(|link| out.signal(link, Signals::INFO_CHANGED));
+            self.signal_gateways(out);
         }
     }
 
@@ -89,7 +98,22 @@ impl Router {
     /// The server name of the member behind `link`, while that is an open route to a member.
     pub fn member_name(&self, link: ConnectionId) -> Option<&str> {
         let peer = self.peer_if_open(link).filter(|peer| peer.state == PeerState::Open)?;
-        peer.remote.as_ref()?.member.as_deref()
+        peer.remote.as_ref().filter(|remote| remote.gateway.is_none())?.member.as_deref()
+    }
+
+    /// The name of each cluster whose outbound link leads to a member, and that member's name.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn gateway_members(&self) -> impl Iterator<Item = (&str, &str)> {
+        let remotes = self.outbound_gateways().filter_map(|link| link.remote.as_ref());
+        remotes.filter_map(|remote| remote.gateway.as_deref().zip(remote.member.as_deref()))
+    }
+
+    /// The names of the clusters with an outbound link, by their round-trip time.
+    #[cfg(feature = "jetstream")]
+    pub(crate) fn nearest_clusters(&self) -> impl Iterator<Item = &str> {
+        let mut links = alloc::vec::Vec::from_iter(self.outbound_gateways());
+        links.sort_by_key(|link| link.rtt().unwrap_or(core::time::Duration::MAX));
+        links.into_iter().filter_map(Peer::gateway_name)
     }
 
     /// The open routes to members. JetStream may not have read all their [`Inbound::Member`] yet.

@@ -72,7 +72,7 @@ fn verdict_only(allows_reply: bool) -> Cow<'static, [u8]> {
     Cow::Borrowed(if allows_reply { br#"{"reply":true}"# } else { b"{}" })
 }
 
-impl Publisher<'_> {
+impl<'a> Publisher<'a> {
     /// Whether the sender may have an internal client respond on `reply`.
     pub(super) fn may_use_reply(&self, reply: &[u8]) -> bool {
         let permissions = self.router.peer(self.sender.id).request_permissions();
@@ -87,7 +87,11 @@ impl Publisher<'_> {
         &self,
         account: AccountId,
         message: &Message<'_>,
-    ) -> Option<Cow<'static, [u8]>> {
+    ) -> Option<Cow<'a, [u8]>> {
+        // A gateway leads to one member of this cluster, which need not have the stream.
+        if let Some(ingress) = self.ingress.filter(|ingress| !ingress.permissions.is_empty()) {
+            return Some(ingress.permissions.into());
+        }
         let sender = self.router.peer(self.sender.id);
         let denies_reads = sender.request_permissions()?.rules.denies_anything();
         let allows_reply = message.reply.map(|reply| match self.import_hops.is_empty() {

@@ -142,6 +142,7 @@ impl ClusterState {
             outbound: None,
             is_confirmed: false,
             has_answered: false,
+            has_go_jetstream: false,
         };
         self.gateways.clusters.insert(name.into(), cluster);
     }

@@ -45,6 +45,7 @@ impl LinkProtocol for GatewayProtocol {
             cluster: dial.and_then(|dial| dial.gateway.clone()).unwrap_or_default(),
             dial: dial.map(|dial| (dial.id, dial.url.clone())),
             last_sent_info: None,
+            jetstream: None,
             remote: None,
         };
         cx.cluster.gateways.links.insert(cx.id, link);
@@ -94,6 +95,16 @@ impl LinkProtocol for GatewayProtocol {
             cluster => format!("Gateway Error from {cluster:?}: {text:?}"),
         };
         Err(LinkError::log_only(CloseReason::ProtocolViolation, Level::Error, cause))
+    }
+
+    fn check_interest(
+        &self,
+        cx: &mut LinkContext<'_>,
+        (account, pattern): (Option<&[u8]>, &[u8]),
+        _weight: u32,
+    ) -> Result<(), LinkError> {
+        permissions::detect_go_jetstream(cx, account, pattern);
+        Ok(())
     }
 
     fn handle_change(&self, cx: &mut LinkContext<'_>) -> Result<(), LinkError> {
@@ -215,10 +226,10 @@ fn handle_first_info(cx: &mut LinkContext<'_>, info: GatewayInfo) -> Result<(), 
         }));
     }
     send_info_if_changed(cx);
-    permissions::apply(cx, &info);
+    let member = permissions::apply(cx, &info);
     let relation = if url.is_some() { Relation::OutboundGateway } else { Relation::InboundGateway };
     let remote = Remote::new(relation, &info.server.server_name, info.server.proto);
-    cx.open_link(Remote { gateway: Some(name.as_str().into()), ..remote });
+    cx.open_link(Remote { gateway: Some(name.as_str().into()), member, ..remote });
     match url {
         Some(_) => discovery::handle_outbound_info(cx, &info),
         None => handle_inbound_opened(cx, &info),

@@ -7,10 +7,9 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use super::Gateways;
-use crate::cluster::route::MEMBER_VERSIONS;
 use crate::config::{Secret, ServerUrl, advertise};
 use crate::protocol::json::{self, is_default};
-use crate::protocol::{Info, MSG_TRACE_PROTOCOL, ParseError, Verb};
+use crate::protocol::{Info, MEMBER_VERSIONS, MSG_TRACE_PROTOCOL, ParseError, Verb};
 use crate::router::Router;
 
 /// The most URLs of one cluster that are sent in an INFO, or kept from one.

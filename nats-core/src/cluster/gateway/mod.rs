@@ -17,6 +17,7 @@ pub(super) use self::gossip::{handle_gossip_from_route, send_clusters_to_member}
 pub(super) use self::handshake::GatewayProtocol;
 pub(crate) use self::info::GatewayInfo;
 use super::DialId;
+use super::membership::JetStreamRelation;
 use crate::config::ServerUrl;
 use crate::types::{ConnectionId, Time};
 
@@ -49,6 +50,8 @@ pub(crate) struct RemoteCluster {
     is_confirmed: bool,
     /// Whether any outbound link has been confirmed.
     has_answered: bool,
+    /// Whether the cluster has been seen to run the JetStream of nats-server.
+    has_go_jetstream: bool,
 }
 
 #[derive(Debug)]
@@ -58,6 +61,8 @@ struct GatewayLink {
     /// The dial target and URL, if this server dialled the link.
     dial: Option<(DialId, ServerUrl)>,
     last_sent_info: Option<GatewayInfo>,
+    /// For an outbound link: how the two JetStreams related when that was last logged.
+    jetstream: Option<JetStreamRelation>,
     /// The remote server's latest INFO, once the link is open.
     remote: Option<GatewayInfo>,
 }

@@ -190,7 +190,7 @@ impl LinkProtocol for LeafProtocol {
     fn check_interest(
         &self,
         cx: &mut LinkContext<'_>,
-        pattern: &[u8],
+        (_, pattern): (Option<&[u8]>, &[u8]),
         weight: u32,
     ) -> Result<(), LinkError> {
         if weight > 0 { opening::check_interest(cx, pattern) } else { Ok(()) }

@@ -15,8 +15,8 @@ use crate::types::{AccountId, CloseReason};
 /// instead.
 const JETSTREAM_API: &[&str] = &["$JS.API.>", "$KV.>", "$OBJ.>"];
 
-/// The subjects on which Go servers replicate streams. Interest in them would make this server look
-/// like a replication peer.
+/// The subjects on which Go servers, and the clusters of a supercluster, replicate streams. Interest in
+/// them would make this server look like a replication peer.
 const JETSTREAM_REPLICATION: &[&str] = &["$JSC.>", "$NRG.>"];
 
 /// Validates and stores the remote server's details.
@@ -82,14 +82,18 @@ pub(super) fn open(
 fn deny_jetstream_subjects(router: &Router, account: AccountId, permissions: &mut Permissions) {
     let options = router.options();
     let domain = options.default_js_domain.get(router.account_name(account));
+    let mut deny = |subjects: &[&str]| {
+        for rules in [&mut permissions.publish, &mut permissions.subscribe] {
+            rules.deny.extend(subjects.iter().map(|&subject| subject.into()));
+        }
+    };
+    if router.system_account() == Some(account) {
+        deny(JETSTREAM_REPLICATION);
+    }
     if domain.is_some_and(String::is_empty) {
         return;
     }
-    let is_system = router.system_account() == Some(account);
-    let denied = JETSTREAM_API.iter().chain(JETSTREAM_REPLICATION.iter().filter(|_| is_system));
-    for rules in [&mut permissions.publish, &mut permissions.subscribe] {
-        rules.deny.extend(denied.clone().map(|&subject| subject.into()));
-    }
+    deny(JETSTREAM_API);
     let own = options.jetstream.domain.as_ref().filter(|_| options.jetstream.enabled);
     permissions.subscribe.deny.extend(own.map(|domain| format!("$JS.{domain}.API.>")));
 }

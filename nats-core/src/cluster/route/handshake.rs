@@ -9,10 +9,11 @@ use alloc::string::ToString;
 use core::time::Duration;
 
 use super::info::{RouteConnect, route_url};
-use super::membership::{JetStreamRelation, must_reconnect, permissions};
+use super::membership::{must_reconnect, permissions, relation};
 use super::name::{self, ClusterName};
 use super::{Route, RouteInfo, discovery};
 use crate::auth::Credentials;
+use crate::cluster::membership::JetStreamRelation;
 use crate::cluster::{Dial, LinkContext, LinkError, LinkProtocol, LinkTimeouts, gateway};
 use crate::config::{Cluster, Options, Secret, ServerUrl};
 use crate::output::Signals;
@@ -254,7 +255,7 @@ fn open(cx: &mut LinkContext<'_>, mut info: RouteInfo) {
     }
     let (options, name) = (cx.router.options(), &info.server.server_name);
     let (permissions, headers) = (permissions(cx.router, &info), options.headers);
-    let member = match JetStreamRelation::between(cx.router, &info) {
+    let member = match relation(cx.router, &info) {
         JetStreamRelation::None => None,
         JetStreamRelation::Members => Some(name.as_str().into()),
         JetStreamRelation::Separate(cause) => {
@@ -293,8 +294,7 @@ fn update(cx: &mut LinkContext<'_>, mut info: RouteInfo) -> Result<(), LinkError
         // The Go server has discarded the interest in subjects that it did not export.
         cx.router.send_all_interest(cx.id);
     }
-    let relation = |info| JetStreamRelation::between(cx.router, info);
-    if relation(&info) != relation(&known) {
+    if relation(cx.router, &info) != relation(cx.router, &known) {
         // Other subjects are denied now.
         cx.out.signal(cx.id, Signals::INFO_CHANGED);
     }

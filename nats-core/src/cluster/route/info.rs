@@ -5,11 +5,10 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::membership::MEMBER_VERSIONS;
 use crate::cluster::ClusterState;
 use crate::config::{Cluster, Rules, Secret, advertise};
 use crate::protocol::json::{self, is_default};
-use crate::protocol::{Info, MSG_TRACE_PROTOCOL, ParseError, Verb};
+use crate::protocol::{Info, MEMBER_VERSIONS, MSG_TRACE_PROTOCOL, ParseError, Verb};
 use crate::router::Router;
 
 /// A route's INFO, which describes the sender. With another server's id, it is gossip about a

@@ -11,7 +11,6 @@ use alloc::collections::BTreeMap;
 
 pub(super) use self::handshake::RouteProtocol;
 pub(crate) use self::info::{RouteInfo, SubjectRules};
-pub(super) use self::membership::MEMBER_VERSIONS;
 use self::name::ClusterName;
 use self::urls::Urls;
 pub(super) use self::urls::add_new;

@@ -1,5 +1,6 @@
 //! The meta leader's decisions about streams and servers. Each returns the records to change.
 
+use alloc::collections::BTreeSet;
 use alloc::string::String;
 use alloc::vec::Vec;
 use alloc::{format, vec};
@@ -45,9 +46,11 @@ impl Cluster {
             }
             MetaRequest::Read => Ok(Vec::new()),
             _ if self.awaits_import() => Err(ApiError::CLUSTER_UNAVAILABLE),
-            MetaRequest::Create { account, config } => self.create(account, config, None, cx),
+            MetaRequest::Create { account, config, nearest } => {
+                self.create(account, config, (&self.clusters_from(from, &nearest), None), cx)
+            }
             MetaRequest::Restore { account, config } => {
-                self.create(account, config, Some(from), cx)
+                self.create(account, config, (&self.clusters_from(from, &[]), Some(from)), cx)
             }
             MetaRequest::EndRestore { group, has_succeeded } => {
                 let restoring = self.meta.get(group).filter(|it| it.source == Source::Restoring);
@@ -110,11 +113,9 @@ impl Cluster {
         cx: &mut Context,
     ) -> ApiResult {
         let Placement { cluster, tags, preferred } = placement;
-        let is_here =
-            cluster.is_empty() || cx.router.read(|router| router.cluster_name() == Some(cluster));
         let fits = |record: &MemberRecord| {
             let has_tag = |tag: &String| record.profile.tags.contains(&tag.to_lowercase());
-            is_here
+            (cluster.is_empty() || record.profile.cluster == *cluster)
                 && tags.iter().all(has_tag)
                 && (preferred.is_empty() || record.name == *preferred)
         };
@@ -137,7 +138,7 @@ impl Cluster {
         &self,
         account: String,
         config: StreamConfig,
-        restorer: Option<MemberId>,
+        (clusters, restorer): (&[&str], Option<MemberId>),
         cx: &mut Context,
     ) -> Decision {
         match self.meta.find(&account, &config.name) {
@@ -148,7 +149,7 @@ impl Cluster {
             Some(_) => return Err(ApiError::STREAM_EXISTS),
             None => self.check_fits(&account, &config, None, cx)?,
         }
-        let members = self.place(&config, restorer.as_slice(), &[], cx)?;
+        let members = self.place(&config, clusters, restorer.as_slice(), &[], cx)?;
         let mut assignment = new_assignment(account, cx.date().into(), config, members.clone());
         if let Some(restorer) = restorer {
             assignment = new_assignment(
@@ -191,7 +192,8 @@ impl Cluster {
             members.sort_by_key(|it| {
                 (*it != from, !self.peers.is_live(*it), !old.settled.contains(it))
             });
-            members = self.place(&config, &members, &[], cx)?;
+            let clusters = self.clusters_for(old, change == Reconfiguration::Move);
+            members = self.place(&config, &clusters, &members, &[], cx)?;
             begin_change(&mut new, change, cx);
         } else if config.max_bytes > old.config.max_bytes {
             let growth = api::limit(config.max_bytes).unwrap_or(0)
@@ -299,7 +301,9 @@ impl Cluster {
         let size = self.meta.members().count() as i64;
         let mut short = self.meta.short_of_members().filter(|it| it.1.config.num_replicas <= size);
         short.find_map(|(group, old)| {
-            let members = self.place(&old.config, &old.members, &[], cx).ok()?;
+            let members = self
+                .place(&old.config, &self.clusters_for(old, false), &old.members, &[], cx)
+                .ok()?;
             let mut new = old.clone();
             begin_change(&mut new, Reconfiguration::Move, cx);
             new.set_members(members);
@@ -307,7 +311,8 @@ impl Cluster {
         })
     }
 
-    /// The assignment with another member, which has `tags`, in place of `leaving`.
+    /// The assignment with another member, which has `tags`, in place of `leaving`. If only another
+    /// cluster has servers with those tags, the whole stream moves there.
     fn replace(
         &self,
         old: &Assignment,
@@ -317,7 +322,9 @@ impl Cluster {
     ) -> ApiResult<Assignment> {
         let mut config = old.config.clone();
         config.placement.tags.extend_from_slice(tags);
-        let members = self.place(&config, &old.members, &[self.meta.name_of(leaving)], cx)?;
+        let clusters = self.clusters_for(old, !tags.is_empty());
+        let members =
+            self.place(&config, &clusters, &old.members, &[self.meta.name_of(leaving)], cx)?;
         let mut new = old.clone();
         begin_change(&mut new, Reconfiguration::Move, cx);
         new.set_members(members);
@@ -398,9 +405,28 @@ impl Cluster {
         max.saturating_sub(used.max(reserved))
     }
 
+    /// All clusters, in the order in which they get a stream: that of `member`, and then `nearest`.
+    fn clusters_from(&self, member: MemberId, nearest: &[String]) -> Vec<&str> {
+        let all = BTreeSet::from_iter(self.meta.members().map(|(_, it)| &*it.profile.cluster));
+        let (own, mut clusters) = (self.meta.cluster_of_member(member), Vec::from_iter(all));
+        let rank = |name: &str| nearest.iter().position(|it| it == name).unwrap_or(usize::MAX);
+        clusters.sort_by_key(|&name| (name != own, rank(name)));
+        clusters
+    }
+
+    /// The cluster that a stream is in or is moving to, and then the others if it `may_leave` that.
+    fn clusters_for(&self, stream: &Assignment, may_leave: bool) -> Vec<&str> {
+        let Some(&member) = stream.members.first() else { return Vec::new() };
+        match may_leave {
+            true => self.clusters_from(member, &[]),
+            false => vec![self.meta.cluster_of_member(member)],
+        }
+    }
+
     fn place(
         &self,
         config: &StreamConfig,
+        clusters: &[&str],
         keep: &[MemberId],
         exclude: &[&str],
         cx: &mut Context,
@@ -409,6 +435,7 @@ impl Cluster {
         let members = self.meta.members().filter(|&(id, _)| !is_adopting(id) || keep.contains(&id));
         let candidates = members.map(|(id, MemberRecord { name, profile, .. })| Candidate {
             name,
+            cluster: &profile.cluster,
             tags: &profile.tags,
             is_online: self.peers.is_live(id),
             is_leaving: !self.peers.may_lead(id),
@@ -418,11 +445,9 @@ impl Cluster {
             max_groups: profile.max_groups,
         });
         let keep = Vec::from_iter(keep.iter().map(|&id| String::from(self.meta.name_of(id))));
-        let cluster =
-            cx.router.read(|router| String::from(router.cluster_name().unwrap_or_default()));
         let unique_tag = cx.settings.unique_tag.as_deref();
         let candidates = Vec::from_iter(candidates);
-        let names = place(config, &cluster, unique_tag, &keep, exclude, &candidates, &mut cx.rng)?;
+        let names = place(config, clusters, unique_tag, &keep, exclude, &candidates, &mut cx.rng)?;
         cx.spend(budget::RUN * candidates.len() as u64);
         Ok(names.iter().map(|name| MemberId::named(name)).collect())
     }

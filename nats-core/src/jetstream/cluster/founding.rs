@@ -2,6 +2,8 @@
 
 use alloc::collections::BTreeSet;
 use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
 use core::time::Duration;
 
 use nats_raft::{Members, SavedLog};
@@ -12,7 +14,7 @@ use crate::jetstream::backup::RESTORING_META;
 use crate::jetstream::context::Context;
 use crate::jetstream::import::{is_import, is_pending};
 use crate::jetstream::machine::JetStream;
-use crate::jetstream::replication::{GroupId, MemberId, MetaRequest};
+use crate::jetstream::replication::{Group, GroupId, MemberId, MetaRequest, Peer};
 use crate::store::{ReplicaOf, Storage, Store};
 use crate::types::{Level, Time};
 
@@ -21,6 +23,12 @@ const META_PREFIX: &[u8] = b"cluster ";
 /// A server waits this long before it founds a cluster, in case another that should do so is about
 /// to connect or to be ready. The one with the least id of three or more does not wait.
 const GOSSIP_WAIT: Duration = Duration::from_millis(300);
+/// Members of other clusters make themselves known only after their gateways have opened.
+const SUPERCLUSTER_WAIT: Duration = Duration::from_secs(1);
+/// A member that has reached no meta leader for this long after its start may count as cut off.
+const CUT_OFF_WAIT: Duration = Duration::from_secs(3);
+/// The time between two log lines about the gateways that keep a cluster from being founded.
+const WAIT_LOG_INTERVAL: Duration = Duration::from_secs(10);
 /// The time between two attempts to learn how far the meta group's log is committed.
 const READ_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -47,7 +55,7 @@ impl StoreRole {
     pub(in crate::jetstream) fn of(options: &Options, store: &Store) -> Self {
         let was_member = store.streams().any(|(_, it)| is_meta_stream(it) || is_pending(it));
         let is_new = store.streams().all(|(_, it)| is_import(it) || it == RESTORING_META)
-            && !options.cluster.routes.is_empty();
+            && (!options.cluster.routes.is_empty() || options.has_gateways());
         let can_join = options.can_join_jetstream_cluster();
         let is_default = can_join && nats_raft::IS_AVAILABLE && (was_member || is_new);
         let is_replica = |(id, saved)| {
@@ -64,8 +72,10 @@ impl StoreRole {
 
 #[derive(Debug, Default)]
 pub(super) struct Founding {
-    /// Since when all routes have answered.
+    /// Since when all routes and gateways have answered.
     ready_since: Option<Time>,
+    /// When to log the clusters that have not answered.
+    next_wait_log: Option<Time>,
     /// The members of other clusters that have been logged.
     strangers: BTreeSet<MemberId>,
     /// The number and the time of the last read of the meta group, and the index that it gave.
@@ -130,8 +140,9 @@ impl Cluster {
             let knows_all = router.member_links().all(|link| links.contains(&link));
             (router.have_routes_answered() && knows_all, router.options().cluster.routes.len())
         });
+        let has_all = has_all & self.knows_other_clusters(cx);
         self.founding.ready_since = has_all.then(|| self.founding.ready_since.unwrap_or(cx.now));
-        (self.id, self.is_meta_current) = (None, false);
+        (self.id, self.is_meta_current, self.is_cut_off) = (None, false, false);
         self.announce_status(cx);
 
         let me = self.peers.me;
@@ -143,8 +154,12 @@ impl Cluster {
             is_first &= !status.may_found || me < member;
             is_least &= me < member;
         }
-        let has_waited =
-            |since| is_least && links.len() + 1 >= routes.max(3) || cx.now - since >= GOSSIP_WAIT;
+        let wait = match self.peers.session_account() {
+            Some(_) => SUPERCLUSTER_WAIT,
+            None if is_least && links.len() + 1 >= routes.max(3) => Duration::ZERO,
+            None => GOSSIP_WAIT,
+        };
+        let has_waited = |since| cx.now - since >= wait;
         let (id, generation, log) = match existing {
             Some((_, id)) => (id, 0, SavedLog::empty(me.new_node(&mut cx.rng))),
             None if is_first && self.founding.ready_since.is_some_and(has_waited) => {
@@ -162,6 +177,41 @@ impl Cluster {
         let stream =
             cx.store.create_stream(Storage::File, &[META_PREFIX, &id.to_le_bytes()].concat(), None);
         self.start_group(stream, ReplicaOf { group: GroupId::META.0, generation }, log, cx);
+    }
+
+    /// Whether each remote gateway has answered, and has told its status if it is a member.
+    fn knows_other_clusters(&mut self, cx: &mut Context) -> bool {
+        let is_known =
+            |name: &str| self.peers.get(MemberId::named(name)).is_some_and(Peer::is_reachable);
+        let awaited: Vec<String> = cx.router.read(|router| {
+            let unknown = router.gateway_members().filter(|&(_, name)| !is_known(name));
+            let awaited =
+                router.unanswered_gateways().into_iter().chain(unknown.map(|(cluster, _)| cluster));
+            awaited.map(String::from).collect()
+        });
+        let due = self.founding.next_wait_log.get_or_insert(cx.now + WAIT_LOG_INTERVAL);
+        if !awaited.is_empty() && cx.now >= *due {
+            *due = cx.now + WAIT_LOG_INTERVAL;
+            let line = format!(
+                "JetStream waits for the clusters {awaited:?}, which may have streams. They need open \
+                 gateways in both directions, and the same system account"
+            );
+            cx.output.log(Level::Warn, line);
+        }
+        awaited.is_empty()
+    }
+
+    /// Whether this member reaches a majority of its own cluster, and none of the meta group.
+    fn is_cluster_cut_off(&self) -> bool {
+        let is_live = |member| self.peers.is_live(member);
+        let own = self.meta.cluster_of_member(self.peers.me);
+        let local = self.meta.members().filter(|(_, it)| it.profile.cluster == own);
+        let (live, others): (Vec<_>, Vec<_>) = local.partition(|&(id, _)| is_live(id));
+        let has_quorum =
+            |meta: &Group| meta.node().members().has_quorum(|it| is_live(MemberId::of(it)));
+        self.meta.spans_clusters()
+            && live.len() > others.len()
+            && self.groups.get(&GroupId::META).is_some_and(|meta| !has_quorum(meta))
     }
 
     /// Whether this member's cluster gives way to another that it has met. Only one that has never
@@ -208,14 +258,27 @@ impl Cluster {
         }
     }
 
+    fn start_serving_assignments(&mut self, cx: &Context) {
+        self.unchecked.extend(self.streams.keys());
+        self.requests.wake_all();
+        self.announce_status(cx);
+    }
+
     fn await_current_meta(&mut self, cx: &mut Context) {
         let is_usable = self.groups.get(&GroupId::META).is_some_and(|meta| !meta.is_halted());
+        let has_waited = cx.now - self.last_current >= CUT_OFF_WAIT;
+        let is_settled = self.import.is_none() && !self.is_adopting();
+        if !self.is_cut_off && is_usable && has_waited && is_settled && self.is_cluster_cut_off() {
+            let line = "JetStream cannot reach a majority of the supercluster, and starts the streams \
+                        that it knows";
+            cx.output.log(Level::Warn, line.into());
+            self.is_cut_off = true;
+            self.start_serving_assignments(cx);
+        }
         match self.founding.awaited_index {
             Some(index) if is_usable && self.meta.index >= index => {
                 (self.is_meta_current, self.founding.awaited_index) = (true, None);
-                self.unchecked.extend(self.streams.keys());
-                self.requests.wake_all();
-                self.announce_status(cx);
+                self.start_serving_assignments(cx);
             }
             Some(_) if self.meta_leader().is_some() => {}
             _ if self.meta_leader().is_none() => self.founding.awaited_index = None,

@@ -247,7 +247,9 @@ impl Cluster {
     }
 
     fn apply_record(&mut self, number: u64, record: Option<&[u8]>) -> serde_json::Result<()> {
+        self.check_relatives(GroupId(number));
         let group = self.meta.apply(number, record)?;
+        self.check_relatives(group);
         self.unchecked.extend((group != GroupId::META).then_some(group));
         Ok(())
     }
@@ -259,7 +261,7 @@ impl Cluster {
             group.halt(cx);
         }
         if group.is_halted() {
-            return self.is_meta_current = false;
+            return (self.is_meta_current, self.is_cut_off) = (false, false);
         }
         self.meta.index = group.node().applied();
         let members = Vec::from_iter(self.meta.members().map(|(id, _)| id));

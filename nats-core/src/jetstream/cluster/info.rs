@@ -35,16 +35,15 @@ impl Cluster {
         cx: &Context,
     ) -> Option<ClusterInfo> {
         let (assignment, group) = (self.meta.get(id)?, self.groups.get(&id).map(|it| &**it));
-        let (name, traffic_account) = cx.router.read(|router| {
-            let system = router.system_account().map_or("", |id| router.account_name(id));
-            (String::from(router.cluster_name().unwrap_or_default()), String::from(system))
+        let traffic_account = cx.router.read(|router| {
+            String::from(router.system_account().map_or("", |id| router.account_name(id)))
         });
         let only_copy = if let [only] = assignment.settled[..] { Some(only) } else { None };
         let leader = group.map_or(only_copy, Group::leader).filter(|&it| self.peers.is_live(it));
         let mut info = ClusterInfo {
             leader: leader.map_or("", |leader| self.meta.name_of(leader)).into(),
-            desired: self.desired(assignment, group, &name, cx),
-            name,
+            desired: self.desired(assignment, group, cx),
+            name: self.meta.cluster_of(assignment).into(),
             ..ClusterInfo::default()
         };
         if assignment.holders.len() > 1 {
@@ -105,27 +104,34 @@ impl Cluster {
         self.peer_infos(members.iter(), self.groups.get(&GroupId::META).map(|it| &**it), cx)
     }
 
-    /// A stream and its mirrors in the same account, if it has any mirror.
-    pub(in crate::jetstream) fn alternates(&self, id: StreamId, cx: &Context) -> Vec<Alternate> {
+    /// A stream and its mirrors in the same account, if it has any mirror. Those in the client's
+    /// cluster come first. `origin` is the client's member, if that is in another cluster.
+    pub(in crate::jetstream) fn alternates(
+        &self,
+        id: StreamId,
+        origin: Option<MemberId>,
+        cx: &Context,
+    ) -> Vec<Alternate> {
         let assignment = self.group_id(id).and_then(|group| self.meta.get(group));
         let Some(Assignment { account, config, .. }) = assignment else { return Vec::new() };
         let mirrors = self.meta.account(account).and_then(|it| it.mirrors.get(&config.name));
         let Some(mirrors) = mirrors else { return Vec::new() };
-        let cluster =
-            cx.router.read(|router| String::from(router.cluster_name().unwrap_or_default()));
-        let alternate = |name: &String| Alternate {
-            name: name.clone(),
+        let names = [&config.name].into_iter().chain(mirrors.iter().take(MAX_LIST));
+        let streams = names.filter_map(|name| self.meta.find(account, name));
+        let mut alternates = Vec::from_iter(streams.map(|(_, stream)| Alternate {
+            name: stream.config.name.clone(),
             domain: cx.settings.domain.clone(),
-            cluster: cluster.clone(),
-        };
-        [&config.name].into_iter().chain(mirrors.iter().take(MAX_LIST)).map(alternate).collect()
+            cluster: self.meta.cluster_of(stream).into(),
+        }));
+        let nearest = self.meta.cluster_of_member(origin.unwrap_or(self.peers.me));
+        alternates.sort_by_key(|alternate| alternate.cluster != nearest);
+        alternates
     }
 
     fn desired(
         &self,
         assignment: &Assignment,
         group: Option<&Group>,
-        cluster: &str,
         cx: &Context,
     ) -> Option<Box<DesiredCluster>> {
         let origin = assignment.origin.as_ref()?;
@@ -139,7 +145,11 @@ impl Cluster {
         };
         Some(Box::new(DesiredCluster {
             created: origin.since,
-            name: cluster.into(),
+            name: assignment
+                .members
+                .first()
+                .map_or("", |&it| self.meta.cluster_of_member(it))
+                .into(),
             replicas,
             origin: Some(DesiredOrigin {
                 replicas: origin.replicas,

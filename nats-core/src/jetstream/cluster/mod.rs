@@ -15,14 +15,17 @@ mod import;
 mod import_choice;
 mod info;
 mod meta_leader;
+mod mirrors;
 mod reconcile;
 mod recovery;
+mod relay;
 mod replicas;
 mod usage;
 mod view;
 
 use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
+use alloc::format;
 use core::time::Duration;
 
 use nats_raft::NodeId;
@@ -35,7 +38,7 @@ use super::api::Storage;
 use super::budget;
 use super::context::Context;
 use super::held_output::Scope;
-use super::keys::{KeyMap, StreamKey};
+use super::keys::{KeyMap, StreamKey, SubscriptionTag};
 use super::machine::JetStream;
 use super::replication::{
     Group, GroupContext, GroupId, MemberId, Meta, MetaRequest, PeerEvent, PeerMessage, Peers,
@@ -59,6 +62,8 @@ pub(super) struct Cluster {
     /// Whether `meta` has had all committed changes at some time since it was loaded. Until then no
     /// stream starts, since it may have been deleted or moved.
     pub(super) is_meta_current: bool,
+    /// Whether streams start all the same, because this member's cluster cannot reach the others.
+    is_cut_off: bool,
     /// The random id of the cluster, once this member has founded or joined one.
     pub(super) id: Option<u64>,
     /// The store's stream for each group that this member has, with one replica or several.
@@ -103,6 +108,7 @@ pub(super) struct Cluster {
     meta_leader: MetaLeader,
     census: census::Census,
     usage: usage::SharedUsage,
+    relay: relay::Relay,
     announced: advisories::Announced,
     pub(super) requests: ClusterRequests,
 }
@@ -169,6 +175,7 @@ impl Cluster {
             peers,
             meta: Meta::default(),
             is_meta_current: false,
+            is_cut_off: false,
             id: None,
             streams: BTreeMap::new(),
             group_ids: StreamMap::default(),
@@ -197,6 +204,7 @@ impl Cluster {
             meta_leader: MetaLeader::default(),
             census: census::Census::default(),
             usage: usage::SharedUsage::default(),
+            relay: relay::Relay::default(),
             announced: advisories::Announced::default(),
         })
     }
@@ -209,6 +217,11 @@ impl Cluster {
     /// The live member that leads the meta group, which may be this one.
     pub(super) fn meta_leader(&self) -> Option<MemberId> {
         self.groups.get(&GroupId::META)?.leader().filter(|&leader| self.peers.is_live(leader))
+    }
+
+    /// Whether this member may act on the assignments that it knows.
+    pub(super) fn may_serve(&self) -> bool {
+        self.is_meta_current || self.is_cut_off
     }
 
     /// Whether this member serves its own streams as a standalone server does, because the cluster
@@ -256,7 +269,7 @@ impl Cluster {
     }
 
     pub(super) fn poll_timeout(&self, cx: &Context) -> Option<Time> {
-        let can_check = self.is_meta_current && !cx.store.is_reloading();
+        let can_check = self.may_serve() && !cx.store.is_reloading();
         let has_work = self.peers.has_events()
             || self.due.len() > 0
             || !self.unswept.is_empty()
@@ -277,7 +290,7 @@ impl Cluster {
             (router.options().monitoring.tags.clone(), router.is_lame_duck(), migrating)
         });
         let is_stuck = self.commit_started.is_some_and(|since| cx.now - since > STUCK_COMMIT);
-        let is_stale = !self.is_meta_current && cx.now - self.last_current > STALE_META;
+        let is_stale = !self.may_serve() && cx.now - self.last_current > STALE_META;
         let storages = [Storage::Memory, Storage::File];
         let meta = self.groups.get(&GroupId::META).filter(|meta| meta.leader().is_none());
         Status {
@@ -289,6 +302,7 @@ impl Cluster {
             is_importing: self.import.is_some(),
             leaderless_meta: meta.map(|meta| (meta.generation(), meta.node().last())),
             profile: Profile {
+                cluster: cx.cluster_name(),
                 tags,
                 max_bytes: storages.map(|storage| cx.max_bytes(storage)),
                 max_groups: cx.settings.max_ha_assets,
@@ -300,6 +314,19 @@ impl Cluster {
 
     fn announce_status(&mut self, cx: &Context) {
         self.peers.set_status(self.status(cx));
+    }
+
+    /// Subscribes for the members of other clusters, if the server has gateways. A reload or the
+    /// resolver may replace the system account, so this is repeated.
+    fn subscribe_to_other_clusters(&mut self, cx: &mut Context) {
+        let system =
+            cx.router.read(|it| it.system_account().filter(|_| it.options().has_gateways()));
+        if let Some(system) = system.filter(|&it| self.peers.session_account() != Some(it)) {
+            cx.output.begin(Scope::Nothing);
+            let responses = format!("{}.>", relay::response_prefix(self.peers.me));
+            cx.output.subscribe(system, &responses, SubscriptionTag::Relayed);
+            self.peers.start_sessions(system, cx);
+        }
     }
 }
 
@@ -326,6 +353,8 @@ impl JetStream {
         let (cluster, cx) = self.member();
         let is_heartbeat = cx.now >= cluster.peers.next_heartbeat;
         if is_heartbeat {
+            cluster.subscribe_to_other_clusters(cx);
+            cluster.pass_on_late_responses(cx);
             cluster.peers.handle_heartbeat(cx);
             cluster.fences.expire(&cluster.peers);
         }

@@ -52,7 +52,7 @@ impl JetStream {
             cluster.unchecked.insert(id);
         }
         // A reload may bring back a stream that seems to be missing.
-        if !cluster.is_meta_current || cx.store.is_reloading() {
+        if !cluster.may_serve() || cx.store.is_reloading() {
             return;
         }
         let end = cx.total_work() + budget::STEP;
@@ -258,10 +258,13 @@ impl JetStream {
             return true;
         };
         let is_free = self.is_free(TurnKey::Stream(key));
-        let assignment = self.cluster.as_ref().and_then(|cluster| cluster.meta.get(id));
-        let (Some(assignment), Some(running)) = (assignment, self.streams.get_mut(&key)) else {
+        let found =
+            self.cluster.as_ref().and_then(|cluster| Some((cluster, cluster.meta.get(id)?)));
+        let (Some((cluster, assignment)), Some(running)) = (found, self.streams.get_mut(&key))
+        else {
             return true;
         };
+        running.set_shared_gets(cluster.shared_gets(assignment), &mut self.cx);
         let is_outdated = running.is_older_than(assignment.version, &assignment.config);
         if is_outdated && is_free {
             self.cx.output.begin(Scope::Stream(stream));

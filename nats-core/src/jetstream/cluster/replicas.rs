@@ -107,6 +107,7 @@ impl Cluster {
         self.groups.insert(id, group);
         if id == GroupId::META {
             (self.id, self.is_meta_current) = (cx.store.meta(stream).and_then(cluster_id), false);
+            self.is_cut_off = false;
             self.load_meta(stream, cx);
             self.announce_status(cx);
         }

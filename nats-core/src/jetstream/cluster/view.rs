@@ -97,7 +97,7 @@ impl<'a> ClusterView<'a> {
         let mut replicas = if self.is_meta_leader() { cluster.meta_peers(cx) } else { Vec::new() };
         replicas.retain(|peer| peer.name != leader);
         MetaInfo {
-            name: cx.router.read(|router| router.cluster_name().unwrap_or_default().into()),
+            name: cx.cluster_name(),
             leader: leader.into(),
             peer: if leader.is_empty() { String::new() } else { peer_id(leader) },
             replicas,

@@ -10,8 +10,6 @@ use core::mem;
 use serde::{Deserialize, Serialize};
 
 use super::wire::PeerMessage;
-use crate::internal::SendQueue;
-use crate::types::ConnectionId;
 
 /// The most bytes of the stream in one frame.
 const MAX_FRAME: usize = 1 << 20;
@@ -70,10 +68,10 @@ impl Channel {
     /// may be waiting for credit.
     pub(super) fn flush(
         &mut self,
-        (link, window): (ConnectionId, u64),
+        window: u64,
         header: Header,
         must_send: bool,
-        out: &mut SendQueue,
+        mut send_frame: impl FnMut(&[&[u8]]),
     ) {
         let mut must_send = must_send || self.received - self.granted >= BUFFER as u64 * 4;
         if !must_send && self.unsent.is_empty() {
@@ -89,7 +87,7 @@ impl Channel {
             if !mem::take(&mut must_send) && len == 0 {
                 return;
             }
-            out.send_to_member(link, &[header, &bytes[..len]]);
+            send_frame(&[header, &bytes[..len]]);
             (self.sent, self.granted) = (self.sent + len as u64, self.received);
             (self.offset, self.unsent_bytes) = (self.offset + len, self.unsent_bytes - len);
             if self.unsent.pop_front_if(|first| first.len() == self.offset).is_some() {

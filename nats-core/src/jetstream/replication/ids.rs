@@ -1,8 +1,15 @@
 //! The numbers that identify members, groups and Raft nodes throughout a cluster.
 
+use core::fmt;
+
 use nats_raft::NodeId;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+
+use crate::types::ConnectionId;
+
+/// No connection has this index.
+const SESSION_INDEX: usize = u32::MAX as usize;
 
 /// A hash of a server's name. Never zero. A server whose hash is another's cannot join.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -19,6 +26,16 @@ impl MemberId {
         Self((node.0 >> 32) as u32)
     }
 
+    /// The id that stands for the session with this member wherever a route would have its own.
+    pub(in crate::jetstream) fn session(self) -> ConnectionId {
+        ConnectionId::new(self.0.into(), SESSION_INDEX)
+    }
+
+    /// The member of another cluster, if `link` is the id of the session with one.
+    pub(in crate::jetstream) fn of_session(link: ConnectionId) -> Option<Self> {
+        (link.index() == SESSION_INDEX).then(|| Self(link.cid() as u32))
+    }
+
     /// The id of this member's node among the founders of a group.
     pub(in crate::jetstream) fn founding_node(self) -> NodeId {
         NodeId(u64::from(self.0) << 32)
@@ -27,6 +44,12 @@ impl MemberId {
     /// An id for a node of this member that the group has never seen.
     pub(in crate::jetstream) fn new_node(self, rng: &mut fastrand::Rng) -> NodeId {
         NodeId(self.founding_node().0 | u64::from(rng.u32(1..)))
+    }
+}
+
+impl fmt::Display for MemberId {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{:08x}", self.0)
     }
 }
 

@@ -127,6 +127,22 @@ impl Meta {
         self.members.get(&id).map_or("", |record| &record.name)
     }
 
+    /// The name of a member's cluster of routes.
+    pub(in crate::jetstream) fn cluster_of_member(&self, id: MemberId) -> &str {
+        self.members.get(&id).map_or("", |record| &record.profile.cluster)
+    }
+
+    /// The cluster that a stream is in. During a move, that is the one that it leaves.
+    pub(in crate::jetstream) fn cluster_of(&self, stream: &Assignment) -> &str {
+        stream.settled.first().map_or("", |&member| self.cluster_of_member(member))
+    }
+
+    /// Whether the members are in more than one cluster.
+    pub(in crate::jetstream) fn spans_clusters(&self) -> bool {
+        let mut clusters = self.members.values().map(|record| &record.profile.cluster);
+        clusters.next().is_some_and(|first| clusters.any(|other| other != first))
+    }
+
     pub(in crate::jetstream) fn load(&self, id: MemberId) -> Load {
         self.loads.get(&id).copied().unwrap_or_default()
     }

@@ -7,6 +7,7 @@ mod group;
 mod ids;
 mod meta;
 mod peers;
+mod session;
 mod wire;
 
 pub(super) use assignment::{Assignment, Imported, Origin, Source};
@@ -14,6 +15,7 @@ pub(super) use group::{Group, GroupContext, MetaChange, Totals};
 pub(super) use ids::{GroupId, MemberId};
 pub(super) use meta::{MemberRecord, Meta, Record};
 pub(super) use peers::{Peer, PeerEvent, Peers};
+pub(super) use session::MEMBER_PREFIX;
 pub(super) use wire::{
     AdoptedStream, Forwarded, GroupMessage, MetaRequest, PeerMessage, Profile, Query,
     ReplicaReport, Status, StreamName, UsageReport,

@@ -1,8 +1,9 @@
-//! The other members: their routes, whether they are alive, and what they have said of themselves.
+//! The other members: their routes or sessions, whether they are alive, and what they have said of themselves.
 //!
 //! Each pair of members exchanges one heartbeat for all groups. A member is *live* while the two
 //! hear each other and belong to the same cluster.
 
+use alloc::boxed::Box;
 use alloc::collections::{BTreeMap, VecDeque};
 use alloc::format;
 use alloc::string::String;
@@ -12,9 +13,12 @@ use core::time::Duration;
 
 use super::channel::{Channel, Header, WINDOW};
 use super::ids::MemberId;
+use super::session::{self, SessionEvent, Sessions};
 use super::wire::{Hello, PeerMessage, Status, Witnessed};
 use crate::jetstream::context::Context;
-use crate::types::{ConnectionId, Level, Time};
+use crate::jetstream::keys::SubscriptionTag;
+use crate::protocol::Message;
+use crate::types::{AccountId, ConnectionId, Level, Time};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(100);
 /// A member that has been silent for this long counts as gone.
@@ -23,6 +27,8 @@ const SILENCE: Duration = Duration::from_millis(1500);
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 /// Messages to a member are dropped while this many bytes wait for credit. Senders retry.
 const MAX_UNSENT: usize = 64 << 20;
+/// A session has this fraction of a route's window, since several share one gateway.
+const SESSIONS_PER_WINDOW: u64 = 4;
 
 #[derive(Debug)]
 pub(in crate::jetstream) enum PeerEvent {
@@ -40,6 +46,7 @@ pub(in crate::jetstream) struct Peer {
     pub(in crate::jetstream) last_heard: Time,
     /// When the route was opened.
     pub(in crate::jetstream) since: Time,
+    /// The route, or the [session](MemberId::session) if the member is in another cluster.
     link: Option<ConnectionId>,
     channel: Channel,
     store: u64,
@@ -77,6 +84,8 @@ pub(in crate::jetstream) struct Peers {
     /// The store's promises when it was opened, until a rollback has been reported.
     first_promises: Option<u64>,
     window: u64,
+    /// The sessions, and the system account that carries them. `None` without gateways.
+    sessions: Option<(Box<Sessions>, AccountId)>,
     pub(in crate::jetstream) next_heartbeat: Time,
     next_save: Time,
 }
@@ -94,6 +103,7 @@ impl Peers {
             witnessed: postcard::from_bytes(cx.store.witnessed()).unwrap_or_default(),
             first_promises: Some(cx.store.synced_promises()),
             window: WINDOW.min(max_pending / 4).max(1),
+            sessions: None,
             next_heartbeat: cx.now,
             next_save: cx.now,
         }
@@ -172,7 +182,7 @@ impl Peers {
     pub(in crate::jetstream) fn send_markers(&mut self) -> Vec<(ConnectionId, u64)> {
         let message = PeerMessage::Status(self.status.clone());
         let mark = |peer: &mut Peer| {
-            let link = peer.link?;
+            let link = peer.link.filter(|&link| MemberId::of_session(link).is_none())?;
             peer.channel.push(&message);
             Some((link, peer.channel.end()))
         };
@@ -193,8 +203,66 @@ impl Peers {
     }
 
     pub(in crate::jetstream) fn handle_opened(&mut self, link: ConnectionId, cx: &mut Context) {
-        let name = cx.router.read(|router| router.member_name(link).map(String::from));
-        let Some((id, name)) = name.map(|name| (MemberId::named(&name), name)) else { return };
+        if let Some(name) = cx.router.read(|router| router.member_name(link).map(String::from)) {
+            self.open(link, name, cx);
+        }
+    }
+
+    /// The account that carries the sessions, once they have been started.
+    pub(in crate::jetstream) fn session_account(&self) -> Option<AccountId> {
+        self.sessions.as_ref().map(|&(_, account)| account)
+    }
+
+    /// Starts to look for the members of other clusters, in the system account `account`.
+    pub(in crate::jetstream) fn start_sessions(&mut self, account: AccountId, cx: &mut Context) {
+        for (to, number) in [None, Some(self.me)].into_iter().zip(0..) {
+            cx.output.subscribe(
+                account,
+                &session::subject_of(to),
+                SubscriptionTag::Session(number),
+            );
+        }
+        let sessions = self.sessions.take().map(|(sessions, _)| sessions).unwrap_or_else(|| {
+            let names = (&*cx.server_name, &*cx.cluster_name());
+            Box::new(Sessions::new(names, cx.settings.domain.clone(), cx.rng.fork()))
+        });
+        self.sessions = Some((sessions, account));
+    }
+
+    pub(in crate::jetstream) fn handle_session_message(
+        &mut self,
+        payload: &[u8],
+        cx: &mut Context,
+    ) {
+        let Some((sessions, _)) = &mut self.sessions else { return };
+        let frame = sessions.handle_message(payload, cx.now);
+        self.handle_session_events(cx);
+        frame.into_iter().for_each(|(from, frame)| self.handle_frame(from.session(), frame, cx));
+    }
+
+    fn handle_session_events(&mut self, cx: &mut Context) {
+        while let Some((sessions, _)) = &mut self.sessions
+            && let Some(event) = sessions.events.pop_front()
+        {
+            match event {
+                SessionEvent::Opened(id, name) => match self.by_id.get(&id).and_then(Peer::link) {
+                    Some(_) => sessions.refuse_name(id, name),
+                    None => self.open(id.session(), name, cx),
+                },
+                SessionEvent::Closed(id) => self.handle_closed(id.session()),
+                SessionEvent::NameInUse(name) => {
+                    let line = format!(
+                        "JetStream ignores a second server named {name:?}: each server of a \
+                         supercluster needs a server_name of its own"
+                    );
+                    cx.output.log(Level::Error, line);
+                }
+            }
+        }
+    }
+
+    fn open(&mut self, link: ConnectionId, name: String, cx: &mut Context) {
+        let id = MemberId::named(&name);
         if id == self.me || self.by_id.get(&id).is_some_and(|other| other.name != name) {
             let line = format!("Server {name:?} cannot join JetStream: its name's hash is in use");
             return cx.output.log(Level::Error, line);
@@ -284,14 +352,17 @@ impl Peers {
     /// Notes which members have been silent, and queues a heartbeat for each.
     pub(in crate::jetstream) fn handle_heartbeat(&mut self, cx: &mut Context) {
         // If this server has been paused, what the others sent meanwhile has not been read yet.
-        let pause = cx.now - self.next_heartbeat;
+        let pause = Some(cx.now - self.next_heartbeat).filter(|&pause| pause > SILENCE / 3);
+        let pause = pause.unwrap_or_default();
         for peer in self.by_id.values_mut() {
-            if pause > SILENCE / 3 && peer.is_heard {
+            if peer.is_heard {
                 peer.last_heard = cx.now.min(peer.last_heard + pause);
             }
             peer.is_heard &= cx.now - peer.last_heard < SILENCE;
             peer.must_send = true;
         }
+        self.sessions.iter_mut().for_each(|(sessions, _)| sessions.handle_heartbeat(cx.now, pause));
+        self.handle_session_events(cx);
         self.next_heartbeat = cx.now + HEARTBEAT_INTERVAL;
         self.update_liveness();
         if cx.now >= self.next_save {
@@ -314,12 +385,27 @@ impl Peers {
             if let Some(link) = peer.link {
                 let header = Header { received: 0, promises, hears_you: peer.is_heard };
                 let must_send = mem::take(&mut peer.must_send);
-                peer.channel.flush((link, self.window), header, must_send, cx.output.queue());
+                match (MemberId::of_session(link), &mut self.sessions) {
+                    (Some(id), Some((sessions, _))) => {
+                        let window = self.window.div_ceil(SESSIONS_PER_WINDOW);
+                        let send = |parts: &[&[u8]]| sessions.send_frame(id, parts);
+                        peer.channel.flush(window, header, must_send, send);
+                    }
+                    _ => peer.channel.flush(self.window, header, must_send, |parts| {
+                        cx.output.queue().send_to_member(link, parts);
+                    }),
+                }
+            }
+        }
+        if let Some((sessions, account)) = &mut self.sessions {
+            for (to, payload) in sessions.outgoing.drain(..) {
+                let subject = session::subject_of(to);
+                cx.output.queue().publish(*account, Message::new(subject.as_bytes(), &payload));
             }
         }
     }
 
-    /// The routes of the members that have told their status.
+    /// The routes and sessions of the members that have told their status.
     pub(in crate::jetstream) fn known_links(&self) -> Vec<ConnectionId> {
         self.by_id.values().filter(|peer| peer.is_reachable()).filter_map(Peer::link).collect()
     }

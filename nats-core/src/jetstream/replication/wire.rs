@@ -93,6 +93,9 @@ pub(in crate::jetstream) struct Status {
 /// What placement needs to know of a member, also while that is offline.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::jetstream) struct Profile {
+    /// The name of the member's cluster of routes.
+    #[serde(default)]
+    pub(in crate::jetstream) cluster: String,
     pub(in crate::jetstream) tags: Vec<String>,
     /// The limits on memory streams and on file streams.
     pub(in crate::jetstream) max_bytes: [u64; 2],
@@ -135,6 +138,8 @@ pub(in crate::jetstream) struct Snapshot {
 /// A client's API request, on its way to the leader of its stream.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(in crate::jetstream) struct Forwarded {
+    /// The member that took the request from its client.
+    pub(in crate::jetstream) origin: MemberId,
     pub(in crate::jetstream) account: String,
     pub(in crate::jetstream) subject: String,
     pub(in crate::jetstream) reply: Option<Bytes>,
@@ -172,6 +177,8 @@ pub(in crate::jetstream) enum MetaRequest {
     Create {
         account: String,
         config: StreamConfig,
+        /// The clusters to which the sender has a gateway, nearest first.
+        nearest: Vec<String>,
     },
     /// Reserves the name and subjects of a stream that the sender is about to restore.
     Restore {

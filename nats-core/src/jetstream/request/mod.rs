@@ -27,6 +27,7 @@ use super::header;
 use super::held_output::Scope;
 use super::keys::{StreamKey, SubscriptionTag};
 use super::machine::JetStream;
+use super::replication::MemberId;
 use super::stream::Stream;
 use crate::events::ClientInfo;
 use crate::protocol::{API_SUBJECTS, Message, SYSTEM_API_SUBJECTS, json};
@@ -307,12 +308,22 @@ impl JetStream {
         if let Some(reply) = message.reply {
             // Even a read-only response may reflect changes that a failed commit undoes.
             let not_saved = encode(Some(ApiError::NOT_SAVED), T::default());
+            let origin = self.remote_origin().filter(|_| kind == RequestKind::Update && !failed);
+            let relayed = origin.zip(self.cluster.as_mut()).and_then(|(origin, cluster)| {
+                cluster.relay_through(origin, (account, reply), &mut self.cx)
+            });
+            let (account, reply) = relayed.as_ref().map_or((account, reply), |(id, to)| (*id, to));
             let message = Message::new(reply, &response).with_headers(response_headers);
             self.cx.output.respond(account, message, not_saved);
         }
         if kind != RequestKind::Fetch || failed {
             self.audit(account, message, &response, failed);
         }
+    }
+
+    /// The member that took the current request from its client, if that is in another cluster.
+    fn remote_origin(&self) -> Option<MemberId> {
+        self.sender.and_then(MemberId::of_session)
     }
 
     fn audit(&mut self, account: AccountId, request: Message<'_>, response: &[u8], failed: bool) {

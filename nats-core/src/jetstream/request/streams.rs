@@ -126,7 +126,8 @@ impl JetStream {
         let request: GetStreamInfo = call.body.parse_optional()?;
         let cluster = self.cluster_info_of(call, name);
         let id = self.stream(call, name)?.0.id();
-        let alternates = self.cluster.as_ref().map(|it| it.alternates(id, &self.cx));
+        let alternates =
+            self.cluster.as_ref().map(|it| it.alternates(id, self.remote_origin(), &self.cx));
         let (stream, cx) = self.stream(call, name)?;
         let (mut info, mut page) = (detailed_info(stream, cx), Page::default());
         info.cluster = Some(cluster.unwrap_or_else(|| ClusterInfo::standalone(&cx.server_name)));

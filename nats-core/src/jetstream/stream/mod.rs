@@ -45,7 +45,7 @@ use self::expiry::Expiry;
 use self::publish::PubAckParts;
 use self::schedule::ScheduleQueue;
 use self::sourcing::Sourcing;
-pub(super) use self::sourcing::{ImportedPositions, SourcePosition};
+pub(super) use self::sourcing::{ImportedPositions, SharedGets, SourcePosition};
 use self::tasks::{Stall, Task};
 use super::account::{StorageUsage, TierIndex};
 use super::api::{self, Action, LostMessages, Retention, Retry, Storage, StreamConfig, StreamInfo};
@@ -84,6 +84,7 @@ pub(super) struct Stream {
     batches: Batches,
     schedules: ScheduleQueue,
     sourcing: Sourcing,
+    shared_gets: SharedGets,
     consumers: BTreeMap<ConsumerKey, Consumer>,
     directory: ConsumerDirectory,
     last_consumer_key: ConsumerKey,
@@ -163,6 +164,7 @@ impl Stream {
             batches: Batches::default(),
             schedules: ScheduleQueue::default(),
             sourcing: Sourcing::default(),
+            shared_gets: earlier.as_ref().map(|it| it.shared_gets).unwrap_or_default(),
             consumers: BTreeMap::new(),
             directory: ConsumerDirectory::default(),
             last_consumer_key: ConsumerKey::default(),
@@ -365,9 +367,23 @@ impl Stream {
     }
 
     fn subscribe(&self, cx: &mut Context) {
-        for (pattern, tag) in self.subscriptions() {
-            cx.spend(budget::SEARCH_STEP);
-            cx.output.subscribe(self.account, &pattern, tag);
+        self.subscriptions().into_iter().for_each(|it| self.subscribe_to(it, cx));
+    }
+
+    /// Replaces the subscriptions to the stream's own direct gets.
+    fn subscribe_to_gets(&self, cx: &mut Context) {
+        let all = self.subscriptions().into_iter();
+        let gets = all.filter(|(_, tag)| matches!(tag, SubscriptionTag::DirectGet(..)));
+        gets.for_each(|it| self.subscribe_to(it, cx));
+    }
+
+    fn subscribe_to(&self, (pattern, tag): (String, SubscriptionTag), cx: &mut Context) {
+        cx.spend(budget::SEARCH_STEP);
+        match tag {
+            SubscriptionTag::DirectGet(..) if self.shared_gets.own => {
+                cx.output.subscribe_shared(self.account, &pattern, tag)
+            }
+            _ => cx.output.subscribe(self.account, &pattern, tag),
         }
     }
 

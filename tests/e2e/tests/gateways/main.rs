@@ -2,6 +2,7 @@
 
 mod delivery;
 mod interest;
+mod jetstream;
 mod queue_groups;
 mod replies;
 mod slow_interest;

@@ -11,6 +11,7 @@ use std::time::Duration;
 use nats_runtime_common::runtime::Socket;
 use serde_json::Value;
 
+use super::Plan;
 use crate::machine::Machine;
 use crate::{Node, Options, Sim};
 
@@ -18,11 +19,14 @@ use crate::{Node, Options, Sim};
 pub(super) const ACCOUNTS: [&str; 2] = ["A", "B"];
 pub(super) const SYSTEM_ACCOUNT: &str = "SYS";
 
+const CLUSTER_NAMES: [&str; 3] = ["east", "west", "north"];
 const HTTP_PORT: u16 = 8222;
 
 pub(super) struct Member {
     /// The `server_name`, and the server's only tag.
     pub(super) name: String,
+    /// The name of its cluster of routes.
+    pub(super) cluster: &'static str,
     machine: Rc<Machine>,
 }
 
@@ -34,8 +38,10 @@ impl Deref for Member {
     }
 }
 
+/// One JetStream: a cluster, or a supercluster.
 pub(super) struct Cluster {
     sim: Sim,
+    cluster_names: &'static [&'static str],
     sync_interval: &'static str,
     members: RefCell<Vec<Rc<Member>>>,
     names_used: Cell<usize>,
@@ -43,19 +49,24 @@ pub(super) struct Cluster {
 
 impl Cluster {
     /// The members are not started.
-    pub(super) fn new(sim: &Sim, size: usize, sync_interval: &'static str) -> Self {
+    pub(super) fn new(sim: &Sim, plan: &Plan) -> Self {
         let (members, names_used) = Default::default();
-        let cluster = Self { sim: sim.clone(), sync_interval, members, names_used };
-        let members: Vec<_> = (0..size).map(|_| cluster.add()).collect();
+        let (cluster_names, sync_interval) = (&CLUSTER_NAMES[..plan.clusters], plan.sync_interval);
+        let cluster = Self { sim: sim.clone(), cluster_names, sync_interval, members, names_used };
+        let members: Vec<_> = (0..plan.members * plan.clusters).map(|_| cluster.add()).collect();
         members.iter().for_each(|member| cluster.configure(member, ""));
         cluster
     }
 
-    /// Adds a member with routes to the present ones, and does not start it.
+    /// Adds a member to the smallest cluster, with links to the present ones, and does not start it.
     pub(super) fn add(&self) -> Rc<Member> {
         self.names_used.update(|used| used + 1);
         let name = format!("n{}", self.names_used.get());
-        let member = Rc::new(Member { name, machine: Machine::new(&self.sim, Options::default()) });
+        let clusters = self.cluster_names.iter().copied();
+        let cluster =
+            clusters.min_by_key(|it| self.members_of(it).len()).expect("there is a cluster");
+        let member =
+            Rc::new(Member { name, cluster, machine: Machine::new(&self.sim, Options::default()) });
         log::debug!("{} is at {}", member.name, member.node.ip());
         self.members.borrow_mut().push(member.clone());
         self.configure(&member, "");
@@ -69,6 +80,21 @@ impl Cluster {
 
     pub(super) fn members(&self) -> Vec<Rc<Member>> {
         self.members.borrow().clone()
+    }
+
+    pub(super) fn members_of(&self, cluster: &str) -> Vec<Rc<Member>> {
+        self.members().into_iter().filter(|member| member.cluster == cluster).collect()
+    }
+
+    pub(super) fn nodes_in_and_outside(&self, cluster: &str) -> (Vec<Node>, Vec<Node>) {
+        let nodes = |is_inside: bool| {
+            let members = self.members().into_iter();
+            members
+                .filter(|it| (it.cluster == cluster) == is_inside)
+                .map(|it| it.node.clone())
+                .collect()
+        };
+        (nodes(true), nodes(false))
     }
 
     pub(super) fn size(&self) -> usize {
@@ -86,12 +112,23 @@ impl Cluster {
 
     /// The options of a server with routes to all members.
     pub(super) fn options(&self, name: &str, jetstream_keys: &str) -> Options {
-        let route = |it: &Rc<Member>| format!("'nats://{}:6222'", it.node.ip());
-        let routes: Vec<_> = self.members.borrow().iter().map(route).collect();
-        let cluster = match routes.len() {
-            1 => String::new(),
-            _ => format!("cluster {{ name: sim, port: 6222, routes: [{}] }}", routes.join(", ")),
+        let own = self.named(name).map_or(CLUSTER_NAMES[0], |member| member.cluster);
+        let urls = |cluster, port: u16| {
+            let url = |it: Rc<Member>| format!("nats://{}:{port}", it.node.ip());
+            Vec::from_iter(self.members_of(cluster).into_iter().map(url))
         };
+        let mut cluster = match urls(own, 6222) {
+            routes if routes.len() == 1 => String::new(),
+            routes => format!("cluster {{ name: {own}, port: 6222, routes: {routes:?} }}"),
+        };
+        if self.cluster_names.len() > 1 {
+            let remotes = self.cluster_names.iter().map(|&name| (name, urls(name, 7222)));
+            let remotes = remotes.filter(|(_, urls)| !urls.is_empty());
+            let remotes = String::from_iter(
+                remotes.map(|(name, urls)| format!("{{ name: {name}, urls: {urls:?} }}\n")),
+            );
+            cluster += &format!("\ngateway {{ name: {own}, port: 7222, gateways: [{remotes}] }}");
+        }
         let sync_interval = self.sync_interval;
         let user = |name| format!("users: [{{ user: {name}, password: p }}]");
         let [a, b, system] = [ACCOUNTS[0], ACCOUNTS[1], SYSTEM_ACCOUNT].map(user);

@@ -7,6 +7,8 @@ use fastrand::Rng;
 pub struct Plan {
     /// How many servers found the cluster. One is a server with no cluster.
     pub members: usize,
+    /// How many clusters of that size are joined by gateways.
+    pub clusters: usize,
     /// The streams that last for the whole run.
     pub streams: Vec<StreamPlan>,
     /// Whether a client creates and deletes further streams meanwhile.
@@ -60,6 +62,8 @@ pub enum Fault {
     ResetRoutes,
     /// Each direction of each route gets a delay of its own.
     Delay,
+    /// One cluster of a supercluster hears nothing from the others, nor the others from it.
+    CutOffCluster,
     /// A process is stopped, as by SIGSTOP.
     Pause,
     /// A system clock is set.
@@ -86,7 +90,7 @@ pub enum Fault {
     RollingRestart,
     /// A stream gets another `num_replicas`.
     Scale,
-    /// A stream's placement excludes a member.
+    /// A stream's placement excludes a member or, in a supercluster, names its cluster.
     Move,
     /// The leader of a stream or of the meta group steps down.
     StepDown,
@@ -141,6 +145,7 @@ impl Plan {
         let stream = |&kind| StreamPlan { kind, replicas: members, is_in_memory: false };
         Self {
             members,
+            clusters: 1,
             streams: kinds.iter().map(stream).collect(),
             creates_and_deletes: false,
             faults: faults.into(),
@@ -185,6 +190,14 @@ impl Plan {
                 .max(plan.fewest_replicas(is_in_memory));
             plan.streams.push(StreamPlan { kind: kinds[rng.usize(..5)], replicas, is_in_memory });
         }
+        plan
+    }
+
+    /// A [random](Self::random) plan for two or three clusters.
+    pub fn random_supercluster(rng: &mut Rng) -> Self {
+        let mut plan = Self { members: 3, clusters: rng.usize(2..=3), ..Self::random(rng) };
+        plan.streams.iter_mut().for_each(|stream| stream.replicas = stream.replicas.min(3));
+        plan.faults.extend([Fault::Move, Fault::CutOffCluster].into_iter().filter(|_| rng.bool()));
         plan
     }
 

@@ -2,10 +2,11 @@
 
 use std::rc::Rc;
 use std::slice;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::cluster::{Member, SYSTEM_ACCOUNT};
+use super::cluster::{ACCOUNTS, Member, SYSTEM_ACCOUNT};
 use super::faults::Faults;
 use super::publisher::Publisher;
 use super::session::Session;
@@ -15,6 +16,9 @@ use super::{Clients, FINISH_TIME, Fault, Kind, Plan, StreamPlan, checks};
 use crate::{DiskCopy, Sim, Totals};
 
 const ADOPT: &str = "clustered: true";
+
+/// Shorter than the time after which a silent gateway closes.
+const CUT_OFF_TIME: Duration = Duration::from_secs(15);
 
 /// A server with streams and traffic becomes one of three, and its streams get three replicas.
 pub async fn grow_from_one_server(sim: Sim) -> Totals {
@@ -211,6 +215,73 @@ pub async fn publish_across_a_stalled_route(sim: Sim) -> Totals {
     sim.heal();
     world.sleep(1_000).await;
     world.within(FINISH_TIME, "the stream can be read", checks::check_all(&world)).await;
+    world.totals()
+}
+
+/// A cluster goes on with its stream while it hears nothing from the other two, also after all its
+/// members have lost power. The others go on with theirs.
+pub async fn serve_while_cut_off(sim: Sim) -> Totals {
+    let world = World::new(&sim, Plan { clusters: 3, ..Plan::new(3, &[], &[]) });
+    world.cluster.start_all().await;
+    let mut homes = Vec::new();
+    for (number, replicas) in [3, 1, 3].into_iter().enumerate() {
+        let stream =
+            Stream::new(number, StreamPlan { kind: Kind::Limits, replicas, is_in_memory: false });
+        let members = world.cluster.members_of(["east", "east", "west"][number]);
+        checks::await_recovery(&world).await;
+        stream.create(&mut stream.session(&world).pinned_to(&members[0])).await;
+        world.add_stream(stream.clone());
+        homes.push((stream, members));
+    }
+    checks::await_recovery(&world).await;
+    let use_streams = async || {
+        for (stream, members) in &homes {
+            for member in members {
+                Publisher::new(&world, stream)
+                    .pinned_to(member)
+                    .publish_until_acknowledged(2)
+                    .await;
+                let request = json!({ "stream_name": stream.name, "config": {} });
+                let mut session = stream.session(&world).pinned_to(member);
+                let created =
+                    session.repeat(&format!("CONSUMER.CREATE.{}", stream.name), &request).await;
+                created.expect("a consumer is created");
+            }
+        }
+    };
+    let (inside, outside) = world.cluster.nodes_in_and_outside("east");
+    sim.partition(&inside, &outside);
+    world.sleep(sim.rng().u64(..5_000)).await;
+    world.within(CUT_OFF_TIME, "the streams serve their own clusters", use_streams()).await;
+    world.cluster.members_of("east").iter().for_each(|member| member.cut_power());
+    world.cluster.start_all().await;
+    world.within(CUT_OFF_TIME, "the streams serve after a restart", use_streams()).await;
+    sim.heal();
+    checks::await_recovery(&world).await;
+    checks::publish_through_each_member(&world).await;
+    world.within(FINISH_TIME, "the streams can be read", checks::check_all(&world)).await;
+    world.totals()
+}
+
+/// A client may publish as soon as it has created a stream in another cluster, however much slower
+/// than the response the stream's interest is.
+pub async fn publish_at_once_to_another_cluster(sim: Sim) -> Totals {
+    let world = World::new(&sim, Plan { clusters: 2, ..Plan::new(3, &[], &[]) });
+    world.cluster.start_all().await;
+    checks::await_recovery(&world).await;
+    let (members, mut rng) = (world.cluster.members(), sim.rng());
+    for (from, to) in members.iter().flat_map(|from| members.iter().map(move |to| (from, to))) {
+        sim.delay(&from.node, &to.node, Duration::from_millis(rng.u64(..60)));
+    }
+    for (number, member) in world.cluster.members_of("east").iter().cycle().take(9).enumerate() {
+        let mut session = Session::new(&world, ACCOUNTS[0]).pinned_to(member);
+        let name = format!("S{number}");
+        let config = json!({ "name": name, "placement": { "cluster": "west" } });
+        let response = session.call(&format!("STREAM.CREATE.{name}"), &config).await;
+        response.expect("a request is answered").expect("a stream is created");
+        let ack = session.request(&name, "", b"first").await.expect("a publish is answered");
+        assert_eq!(ack.status(), None, "a new stream takes a publish");
+    }
     world.totals()
 }
 

@@ -39,7 +39,7 @@ impl World {
             stall_probability: [0.0, 0.002][rng.usize(..2)],
             max_stall: Duration::from_millis(200),
         });
-        let cluster = Cluster::new(sim, plan.members, plan.sync_interval);
+        let cluster = Cluster::new(sim, &plan);
         let (streams, deleted, known_member, is_stopping, totals) = Default::default();
         let (sim, clients) = (sim.clone(), sim.node());
         Rc::new(Self {

@@ -22,7 +22,7 @@ const MAX_PENDING_BYTES: usize = 256 << 20;
 pub(super) struct Pending {
     pub(super) request: Forwarded,
     pub(super) account: AccountId,
-    /// The client, or the route on which the request was forwarded.
+    /// The client, or the route or session to the member that took the request.
     pub(super) sender: ConnectionId,
     pub(super) deadline: Time,
     pub(super) state: State,

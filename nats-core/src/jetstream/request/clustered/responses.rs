@@ -51,7 +51,9 @@ impl JetStream {
                 if self.member().0.meta.find(own, name).is_none() {
                     check_republish(&config, &self.cx)?;
                 }
-                MetaRequest::Create { account, config }
+                let nearest =
+                    self.cx.router.read(|it| it.nearest_clusters().map(String::from).collect());
+                MetaRequest::Create { account, config, nearest }
             }
             Kind::Update(name) => {
                 MetaRequest::Update { config: self.parse_update(call, own, name)?, account }
@@ -82,10 +84,10 @@ impl JetStream {
             }
             Kind::Move { account, stream } => {
                 let MoveStream { server, cluster, domain, tags } = call.body.parse()?;
-                let is_here = (cluster.is_empty()
-                    || self.cx.router.read(|it| it.cluster_name() == Some(&cluster)))
-                    && (domain.is_empty() || self.cx.settings.domain == Some(domain));
-                let is_member = self.member().0.meta.members().any(|(_, it)| it.name == server);
+                let is_here = domain.is_empty() || self.cx.settings.domain == Some(domain);
+                let is_member = self.member().0.meta.members().any(|(_, it)| {
+                    it.name == server && (cluster.is_empty() || it.profile.cluster == cluster)
+                });
                 require(is_here && is_member, ApiError::SERVER_NOT_MEMBER)?;
                 MetaRequest::MoveReplica {
                     stream: named(account, stream),

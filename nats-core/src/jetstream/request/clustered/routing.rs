@@ -102,6 +102,7 @@ impl JetStream {
             Some(_) => {}
         }
         let request = Forwarded {
+            origin: self.member().0.peers.me,
             account: self.cx.router.read(|router| router.account_name(account).into()),
             subject: subject.into(),
             reply: message.reply.map(Bytes::copy_from_slice),
@@ -126,7 +127,9 @@ impl JetStream {
 
     pub(in crate::jetstream) fn handle_forwarded(&mut self, from: MemberId, request: Forwarded) {
         let account = self.cx.router.read(|router| router.account_id(&request.account));
-        let link = self.member().0.peers.get(from).and_then(|peer| peer.link());
+        let peers = &self.member().0.peers;
+        let link_to = |member| peers.get(member).and_then(|peer| peer.link());
+        let link = link_to(request.origin).or(link_to(from));
         let is_literal = |subject: &[u8]| crate::subject::is_valid(subject);
         if let (Some(account), Some(link)) = (account, link)
             && is_literal(request.subject.as_bytes())
@@ -252,7 +255,7 @@ impl JetStream {
                 Next::Wait
             }
             State::Routing
-                if cluster.is_meta_current
+                if cluster.may_serve()
                     && cluster.meta.index >= pending.request.after
                     && !cluster.awaits_import() =>
             {
@@ -298,7 +301,10 @@ impl JetStream {
         match self.find_place(&account, name, pending.request.hops) {
             Place::Member(member) => {
                 let (cluster, _) = self.member();
-                let (after, hops) = (cluster.meta.index, pending.request.hops + 1);
+                // With no meta leader, the other member might never get as far as this one.
+                let after =
+                    cluster.meta_leader().map_or(pending.request.after, |_| cluster.meta.index);
+                let hops = pending.request.hops + 1;
                 let request = Forwarded { after, hops, ..pending.request.clone() };
                 cluster.peers.send(member, PeerMessage::Forward(Box::new(request)));
                 Next::Done

@@ -33,6 +33,7 @@ use crate::jetstream::api::{ApiError, ApiResult, Retry, SourceInfo, require};
 use crate::jetstream::budget;
 use crate::jetstream::context::Context;
 use crate::jetstream::header::{self, Builder};
+use crate::jetstream::held_output::Scope;
 use crate::jetstream::keys::SubscriptionTag;
 use crate::protocol::Message;
 use crate::types::Time;
@@ -48,7 +49,30 @@ pub(super) struct Sourcing {
     serves_direct_gets: bool,
 }
 
+/// The direct gets that a stream shares with streams in other clusters, in a queue group.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(in crate::jetstream) struct SharedGets {
+    /// Those for the stream itself, which has a mirror elsewhere.
+    pub(in crate::jetstream) own: bool,
+    /// Those for the origin of this mirror.
+    pub(in crate::jetstream) origin: bool,
+}
+
 impl Stream {
+    pub(in crate::jetstream) fn set_shared_gets(&mut self, shared: SharedGets, cx: &mut Context) {
+        let before = mem::replace(&mut self.shared_gets, shared);
+        if before != shared {
+            cx.output.begin(Scope::Stream(self.id));
+        }
+        if before.own != shared.own {
+            self.subscribe_to_gets(cx);
+        }
+        if before.origin != shared.origin {
+            self.set_serves_direct_gets(false, cx);
+            self.timer.wake(&mut cx.run_queue);
+        }
+    }
+
     /// Creates and deletes readers to match the config. Unchanged readers keep running.
     pub(super) fn update_readers(&mut self, cx: &mut Context) {
         self.save_positions(cx);
@@ -129,7 +153,8 @@ impl Stream {
         // In a cluster, an origin that is in it answers alone, so that no read is stale.
         let has_external_origin = self.config().mirror.as_ref().map(|it| it.external.is_some());
         let is_mirror_direct = self.config().mirror_direct
-            && has_external_origin.is_some_and(|it| it || !cx.output.is_member);
+            && has_external_origin
+                .is_some_and(|it| it || !cx.output.is_member || self.shared_gets.origin);
         self.set_serves_direct_gets(is_mirror_direct && self.sourcing.has_caught_up, cx);
         due
     }
@@ -144,6 +169,9 @@ impl Stream {
         for (pattern, number) in super::direct_subjects(origin).into_iter().zip(0..) {
             let tag = SubscriptionTag::MirrorGet(self.key, number);
             match serves_direct_gets {
+                true if self.shared_gets.origin => {
+                    cx.output.subscribe_shared(self.account, &pattern, tag)
+                }
                 true => cx.output.subscribe(self.account, &pattern, tag),
                 false => cx.output.unsubscribe(tag),
             }

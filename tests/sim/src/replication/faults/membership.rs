@@ -29,8 +29,14 @@ impl Faults {
         self.update(&stream, "num_replicas", replicas.into(), "streams scaled").await
     }
 
-    pub(super) async fn move_away_from(&mut self, member: &Member) -> Option<()> {
-        let (stream, placement) = (self.stream(), json!({ "tags": [format!("!{}", member.name)] }));
+    pub(super) async fn move_stream(&mut self, member: &Member) -> Option<()> {
+        let stream = self.stream();
+        if self.world.plan.clusters > 1 && self.rng.u8(..4) > 0 {
+            let cluster = self.rng.choice(self.world.cluster.members())?.cluster;
+            let placement = json!({ "cluster": cluster });
+            return self.update(&stream, "placement", placement, "streams placed by cluster").await;
+        }
+        let placement = json!({ "tags": [format!("!{}", member.name)] });
         self.update(&stream, "placement", placement, "streams moved").await
     }
 
@@ -75,7 +81,7 @@ impl Faults {
     }
 
     pub(super) async fn add_server(&mut self) {
-        if self.world.cluster.size() < MAX_MEMBERS {
+        if self.world.cluster.size() < MAX_MEMBERS * self.world.plan.clusters {
             let member = self.world.cluster.add();
             self.start(&member).await;
             self.world.count("servers added");

@@ -33,6 +33,15 @@ impl Faults {
         self.world.count("partitions");
     }
 
+    pub(super) fn cut_off_cluster(&mut self, member: &Member) {
+        let (inside, outside) = self.world.cluster.nodes_in_and_outside(member.cluster);
+        if self.rng.bool() {
+            self.reset(&inside, &outside);
+        }
+        self.world.sim.partition(&inside, &outside);
+        self.world.count("clusters cut off");
+    }
+
     pub(super) fn partition_one_way(&mut self, member: &Member) {
         let (minority, others) = self.split(member);
         match self.rng.bool() {
