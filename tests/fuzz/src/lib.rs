@@ -2,6 +2,7 @@
 
 pub mod backup;
 pub mod config;
+pub mod gateway;
 pub mod import;
 mod jetstream_server;
 pub mod link;

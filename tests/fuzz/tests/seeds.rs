@@ -34,6 +34,31 @@ fn link_seeds_pass() {
 }
 
 #[test]
+fn gateway_seeds_pass() {
+    replay("gateway", natsd_fuzz::gateway::check);
+}
+
+#[test]
+fn gateway_seeds_reach_messages_replies_interest_and_gossip() {
+    // Each seed, with a subject that it delivers, the probes that it gets, and the ports to dial.
+    let seeds: [(_, _, _, &[u16]); 6] = [
+        ("inbound", Some("a.b"), 0, &[]),
+        ("inbound-replies", Some("inbox"), 0, &[]),
+        ("inbound-unknown-cluster", Some("a.b"), 0, &[7225]),
+        ("outbound", None, 1, &[]),
+        ("outbound-gossip", None, 0, &[7225]),
+        ("route", Some("inbox"), 0, &[7225]),
+    ];
+    for (name, subject, probes, dials) in seeds {
+        let effect = natsd_fuzz::gateway::check(&seed("gateway", name)).unwrap();
+        let delivered = String::from_utf8(effect.delivered).unwrap();
+        assert!(effect.is_open, "{name}");
+        let actual = (delivered.split(' ').nth(1), effect.probes, &effect.dials[..]);
+        assert_eq!(actual, (subject, probes, dials), "{name}");
+    }
+}
+
+#[test]
 fn config_seeds_pass() {
     replay("config", natsd_fuzz::config::check);
 }
@@ -108,7 +133,9 @@ fn seeds_for_each_kind_of_link_deliver_messages() {
 
 #[test]
 fn seeds_for_each_block_are_valid_configurations() {
-    for name in ["cluster", "jetstream", "leafnodes", "operator", "sharing", "tls", "websocket"] {
+    for name in
+        ["cluster", "gateway", "jetstream", "leafnodes", "operator", "sharing", "tls", "websocket"]
+    {
         let options = String::from_utf8(seed("config", name)).unwrap().parse::<Options>();
         assert_eq!(options.and_then(|options| options.validate()), Ok(()), "{name}");
     }
