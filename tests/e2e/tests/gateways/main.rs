@@ -1,8 +1,10 @@
 //! Superclusters of real processes: natsd only and, with `-- --ignored`, with Go servers.
 
 mod delivery;
+mod doc_examples;
 mod interest;
 mod jetstream;
+mod monitoring;
 mod queue_groups;
 mod replies;
 mod slow_interest;
