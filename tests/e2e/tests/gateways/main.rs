@@ -7,7 +7,10 @@ mod jetstream;
 mod monitoring;
 mod queue_groups;
 mod replies;
+mod restarts;
+mod scale;
 mod slow_interest;
+mod swap;
 mod system;
 mod wire;
 
