@@ -1,11 +1,20 @@
 //! Runs a scenario on many seeds, or replays one seed.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::{env, fmt, thread};
 
-use crate::{Sim, Trace};
+use parking_lot::Mutex;
+
+use crate::{Sim, Totals, Trace};
 
 const DEFAULT_SEEDS: u64 = 20;
+
+/// A run of many seeds ends after this many failures.
+const MAX_FAILURES: usize = 40;
+
+/// How many seeds may follow a test's own, until each of its events has happened.
+const EXTRA_SEEDS: u64 = 20;
 
 /// A run in which the scenario or a server panicked.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -42,6 +51,36 @@ pub fn each_seed<F: Future<Output = ()> + 'static>(scenario: impl Fn(Sim) -> F +
     if let Some(failure) = seeds().find_map(|seed| run(seed, &scenario).err()) {
         panic!("{failure}");
     }
+}
+
+/// Runs `scenario` on `count` seeds unless `SIM_SEEDS` is set, and reports all that fail. Each of
+/// `events` must happen on some seed, or the test proves too little.
+pub fn check_seeds<F>(count: u64, events: &[&str], scenario: impl Fn(Sim) -> F + Sync)
+where
+    F: Future<Output = Totals> + 'static,
+{
+    let totals = Arc::new(Mutex::new(Totals::default()));
+    let counted = |sim| {
+        let (totals, run) = (totals.clone(), scenario(sim));
+        async move {
+            let counted = run.await;
+            totals.lock().merge(counted);
+        }
+    };
+    let missing = || Vec::from_iter(events.iter().filter(|event| totals.lock().get(event) == 0));
+    let (seeds, mut failures) = (seeds_or(count), Vec::new());
+    let extra = if seeds == (1..=count) { EXTRA_SEEDS } else { 0 };
+    let further = (count + 1..=count + extra).take_while(|_| !missing().is_empty());
+    for failure in seeds.clone().chain(further).filter_map(|seed| run(seed, counted).err()) {
+        let summary = failure.message.lines().next().unwrap_or_default();
+        failures.push(format!("SIM_SEED={} {summary:.300}", failure.seed));
+        if failures.len() == MAX_FAILURES {
+            break;
+        }
+    }
+    println!("seeds {seeds:?}\n{}", totals.lock());
+    assert!(failures.is_empty(), "these seeds fail:\n{}", failures.join("\n"));
+    assert!(extra == 0 || missing().is_empty(), "no seed had {:?}", missing());
 }
 
 /// Runs `scenario` once.

@@ -1,6 +1,7 @@
 //! One run of a scenario.
 
 use std::hash::{DefaultHasher, Hasher};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -97,6 +98,18 @@ impl Sim {
     /// How many bytes all nodes have written to the network.
     pub fn bytes_written(&self) -> u64 {
         self.network.bytes_written()
+    }
+
+    /// Keeps all that the dialling side writes, on each connection that is made to `port` from now
+    /// on.
+    pub fn record_dialers(&self, port: u16) {
+        self.network.record_dialers(port);
+    }
+
+    /// For each [recorded](Self::record_dialers) connection, the dialling and the dialled host, and
+    /// the bytes written so far.
+    pub fn recordings(&self) -> Vec<([IpAddr; 2], Vec<u8>)> {
+        self.network.recordings()
     }
 
     /// Ends all partitions and added delays.

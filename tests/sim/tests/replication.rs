@@ -1,52 +1,13 @@
 //! A JetStream cluster under faults, and one scenario for each way in which clusters are known to
 //! lose data or to stall.
 
-use std::sync::Arc;
-
 use natsd_sim::replication::{self, Fault, Kind, Plan, scenarios};
-use natsd_sim::{Sim, Totals, run, seeds_or};
-use parking_lot::Mutex;
+use natsd_sim::{Sim, Totals, check_seeds, run, seeds_or};
 
 const ALL_KINDS: [Kind; 4] = [Kind::Limits, Kind::WorkQueue, Kind::Interest, Kind::Bucket];
 
-/// A run of many seeds ends after this many failures.
-const MAX_FAILURES: usize = 40;
-
-/// How many seeds may follow a test's own, until each of its events has happened.
-const EXTRA_SEEDS: u64 = 20;
-
-/// Runs `scenario` on `count` seeds unless `SIM_SEEDS` is set, and reports all that fail. Each of
-/// `events` must happen on some seed, or the test proves too little.
-fn check<F>(count: u64, events: &[&str], scenario: impl Fn(Sim) -> F + Sync)
-where
-    F: Future<Output = Totals> + 'static,
-{
-    let totals = Arc::new(Mutex::new(Totals::default()));
-    let counted = |sim| {
-        let (totals, run) = (totals.clone(), scenario(sim));
-        async move {
-            let counted = run.await;
-            totals.lock().merge(counted);
-        }
-    };
-    let missing = || Vec::from_iter(events.iter().filter(|event| totals.lock().get(event) == 0));
-    let (seeds, mut failures) = (seeds_or(count), Vec::new());
-    let extra = if seeds == (1..=count) { EXTRA_SEEDS } else { 0 };
-    let further = (count + 1..=count + extra).take_while(|_| !missing().is_empty());
-    for failure in seeds.clone().chain(further).filter_map(|seed| run(seed, counted).err()) {
-        let summary = failure.message.lines().next().unwrap_or_default();
-        failures.push(format!("SIM_SEED={} {summary:.300}", failure.seed));
-        if failures.len() == MAX_FAILURES {
-            break;
-        }
-    }
-    println!("seeds {seeds:?}\n{}", totals.lock());
-    assert!(failures.is_empty(), "these seeds fail:\n{}", failures.join("\n"));
-    assert!(extra == 0 || missing().is_empty(), "no seed had {:?}", missing());
-}
-
 fn check_plan(events: &[&str], plan: Plan) {
-    check(2, events, |sim| replication::run(sim, plan.clone()));
+    check_seeds(2, events, |sim| replication::run(sim, plan.clone()));
 }
 
 async fn run_random_plan(sim: Sim) -> Totals {
@@ -64,7 +25,7 @@ fn random_faults_lose_nothing_acknowledged() {
         "replicas compared",
         "requests that timed out",
     ];
-    check(12, &events, run_random_plan);
+    check_seeds(12, &events, run_random_plan);
 }
 
 #[test]
@@ -126,7 +87,7 @@ fn restarts_and_busy_disks_stall_no_stream_for_good() {
 
 #[test]
 fn idle_streams_and_consumers_cause_no_work() {
-    check(1, &[], scenarios::idle_streams);
+    check_seeds(1, &[], scenarios::idle_streams);
 }
 
 #[test]
@@ -144,32 +105,32 @@ fn work_queues_keep_exactly_the_unacked_messages() {
 
 #[test]
 fn one_server_grows_into_a_cluster_with_its_streams() {
-    check(1, &["replicas compared"], scenarios::grow_from_one_server);
+    check_seeds(1, &["replicas compared"], scenarios::grow_from_one_server);
 }
 
 #[test]
 fn a_stream_with_a_name_in_use_is_not_adopted() {
-    check(1, &[], scenarios::join_with_a_name_in_use);
+    check_seeds(1, &[], scenarios::join_with_a_name_in_use);
 }
 
 #[test]
 fn a_member_catches_up_on_more_than_the_leader_keeps_in_memory() {
-    check(1, &["segment files"], scenarios::catch_up_after_a_long_absence);
+    check_seeds(1, &["segment files"], scenarios::catch_up_after_a_long_absence);
 }
 
 #[test]
 fn a_memory_stream_starts_empty_after_all_members_restart() {
-    check(1, &[], scenarios::restart_all_with_a_memory_stream);
+    check_seeds(1, &[], scenarios::restart_all_with_a_memory_stream);
 }
 
 #[test]
 fn a_rescue_keeps_what_the_last_replica_has() {
-    check(2, &["replicas compared"], scenarios::rescue_after_losing_a_majority);
+    check_seeds(2, &["replicas compared"], scenarios::rescue_after_losing_a_majority);
 }
 
 #[test]
 fn a_publish_that_reaches_two_leaders_is_stored_once() {
-    check(2, &["replicas compared"], scenarios::publish_across_a_stalled_route);
+    check_seeds(2, &["replicas compared"], scenarios::publish_across_a_stalled_route);
 }
 
 #[test]

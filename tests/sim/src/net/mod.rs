@@ -48,6 +48,9 @@ struct State {
     delays: BTreeMap<[IpAddr; 2], Duration>,
     bytes_written: u64,
     digest: DefaultHasher,
+    recorded_port: Option<u16>,
+    /// The hosts of each connection to `recorded_port`, and what the dialling side has written.
+    recordings: BTreeMap<u64, ([IpAddr; 2], Vec<u8>)>,
 }
 
 /// Connections that wait to be accepted.
@@ -75,6 +78,8 @@ impl Network {
             delays: BTreeMap::new(),
             bytes_written: 0,
             digest: DefaultHasher::new(),
+            recorded_port: None,
+            recordings: BTreeMap::new(),
         };
         Self { clock, state: Arc::new(Mutex::new(state)) }
     }
@@ -132,6 +137,9 @@ impl Network {
         let pipes =
             [(); 2].map(|()| Pipe::new(self.clock.clone(), state.conditions, state.rng.fork()));
         state.connections.insert(id, Connection { hosts: [from, to.ip()], pipes, open: [true; 2] });
+        if state.recorded_port == Some(to.port()) {
+            state.recordings.insert(id, ([from, to.ip()], Vec::new()));
+        }
 
         let [client_end, server_end] =
             [0, 1].map(|side| Stream { network: self.clone(), connection: id, side });
@@ -175,6 +183,14 @@ impl Network {
 
     pub(crate) fn bytes_written(&self) -> u64 {
         self.state.lock().bytes_written
+    }
+
+    pub(crate) fn record_dialers(&self, port: u16) {
+        self.state.lock().recorded_port = Some(port);
+    }
+
+    pub(crate) fn recordings(&self) -> Vec<([IpAddr; 2], Vec<u8>)> {
+        self.state.lock().recordings.values().cloned().collect()
     }
 
     pub(crate) fn open_sockets(&self, host: IpAddr) -> usize {

@@ -65,6 +65,9 @@ impl Socket for Stream {
         }
         (self.network.clock.now(), self.connection, self.side, &written).hash(&mut state.digest);
         state.bytes_written += written.len() as u64;
+        if let (0, Some((_, recording))) = (self.side, state.recordings.get_mut(&self.connection)) {
+            recording.extend_from_slice(&written);
+        }
         Ok(written.len())
     }
 
