@@ -152,10 +152,16 @@ impl Supercluster {
         );
         let routes = urls(server.0, |it| it.route_port);
         if routes.len() > 1 {
+            // A Go server with a route pool cannot send a mapped response to a member without one,
+            // so a response to a new inbox on natsd would race with the interest in that inbox.
+            let mut members = self.members.range((server.0, 0)..(server.0 + 1, 0));
+            let has_natsd = members.any(|(_, member)| member.target != Target::Reference);
+            let is_go = self.target(server) == Target::Reference;
+            let pool = if is_go && has_natsd { "pool_size: -1" } else { "" };
             text += &format!(
                 "cluster {{
                     name: {cluster_name}, listen: '127.0.0.1:{route_port}', authorization {{}}
-                    routes: {routes:?}\n{cluster}
+                    routes: {routes:?}\n{pool}\n{cluster}
                 }}\n"
             );
         }
