@@ -339,3 +339,54 @@ fn clusters_with_different_domains_keep_their_streams_apart() {
     let other = first.request("$JS.d1.API.STREAM.INFO.S", &[], "").json();
     assert_eq!(other["state"]["messages"], 1);
 }
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_go_cluster_with_jetstream_keeps_its_streams_apart() {
+    let mut servers = Supercluster::plan(&[&[Reference; 2], &[Tokio]]);
+    let go = [(0, 0), (0, 1)];
+    for server in go {
+        servers.add(server, &MemberConfig { remotes: Some(Vec::new()), ..member(server) });
+    }
+    wait_for_members(&servers, &go);
+    servers.add((1, 0), &member((1, 0)));
+    servers[(1, 0)].wait_for_log("Cluster \"c0\" runs JetStream too");
+    wait_for_members(&servers, &[(1, 0)]);
+    servers.wait_until_linked();
+    servers.sync(&[]);
+    let mut clients = [client(&servers, (0, 0)), client(&servers, (1, 0))];
+    for (client, name) in clients.iter_mut().zip(["GO", "NATSD"]) {
+        create(client, name, json!({}));
+    }
+    for (client, name) in clients.iter_mut().zip(["GO", "NATSD"]) {
+        assert_eq!(client.ok("STREAM.NAMES", Value::Null)["streams"], json!([name]));
+        client.store("go.one", "");
+        client.store("natsd.one", "");
+    }
+    assert_eq!(info(&mut clients[0], "GO")["state"]["messages"], 2);
+    assert_eq!(info(&mut clients[1], "NATSD")["state"]["messages"], 2);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_stopped_go_supercluster_is_imported_with_each_stream_in_its_cluster() {
+    let mut servers = Supercluster::start_with(&[&[Reference; 2], &[Reference; 2]], member);
+    let all = servers.running();
+    wait_for_members(&servers, &all);
+    for (cluster, name) in ["S", "T"].into_iter().enumerate() {
+        let mut client = client(&servers, (cluster, 0));
+        eventually("Go knows its servers", || {
+            create(&mut client, name, json!({ "num_replicas": 2 }))["cluster"]["name"]
+                == format!("c{cluster}")
+        });
+        client.store(&format!("{}.one", name.to_lowercase()), "");
+    }
+    all.iter().for_each(|&server| _ = servers[server].stop());
+    all.iter().for_each(|&server| servers.restart_as(server, Tokio));
+    wait_for_members(&servers, &all);
+    let mut client = client(&servers, (0, 1));
+    for (cluster, name) in [("c0", "S"), ("c1", "T")] {
+        assert_eq!(client.store(&format!("{}.two", name.to_lowercase()), ""), 2);
+        assert_eq!(cluster_of(&info(&mut client, name)), cluster);
+    }
+}
