@@ -1,8 +1,8 @@
 //! What differs in the interest that is sent to other clusters.
 //!
 //! A gateway is told only whether this cluster has a subscriber: the weight of a queue group is
-//! always 1. `nats-server` ignores a change of weight on a gateway, and subtracts 1 from what it has
-//! told its leaves when the group ends.
+//! always 1. `nats-server` ignores a change of weight on a gateway, and subtracts 1 from what it
+//! has told its leaves when the group ends.
 
 use alloc::vec::Vec;
 use core::mem;
@@ -53,7 +53,8 @@ impl Router {
     }
 
     /// Checks the subscriptions of `link` to one pattern against the link's new permissions, and
-    /// queues an update for the inbound gateways if this server can now reach more or fewer of them.
+    /// queues an update for the inbound gateways if this server can now reach more or fewer of
+    /// them.
     pub(super) fn recheck_reachability(
         &mut self,
         link: ConnectionId,

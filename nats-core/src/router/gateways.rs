@@ -43,16 +43,11 @@ impl Router {
     pub(crate) fn inbound_gateways(&self) -> impl Iterator<Item = &Peer> {
         self.open_links.gateways.inbound.iter().map(|&id| self.peer(id))
     }
-
-    /// The open link on which this server sends messages to the cluster `name`.
-    pub(crate) fn outbound_gateway(&self, name: &str) -> Option<&Peer> {
-        self.outbound_gateways().find(|link| link.gateway_name() == Some(name))
-    }
 }
 
 impl Publisher<'_> {
-    /// Whether this server is the member of its cluster that forwards `frame`, which came from a hub,
-    /// to the gateway of `subscription`.
+    /// Whether this server is the member of its cluster that forwards `frame`, which came from a
+    /// hub, to the gateway of `subscription`.
     ///
     /// A hub sends a message to each member that has interest. So that the message crosses once, it
     /// is forwarded by the member with the least name among those that surely have it.

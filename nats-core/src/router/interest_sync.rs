@@ -1,8 +1,8 @@
 //! Sends a link all of this server's interest, in slices.
 //!
-//! Changes are sent to the link as usual meanwhile, since an update states the whole interest in its
-//! pattern. But the pass that opens a link repeats none: `nats-server` counts a repeated plain update
-//! twice towards its gateways and leaves, and would never withdraw that interest from them.
+//! Changes are sent to the link as usual meanwhile, since an update states the whole interest in
+//! its pattern. But the pass that opens a link repeats none: `nats-server` counts a repeated plain
+//! update twice towards its gateways and leaves, and would never withdraw that interest from them.
 
 use alloc::collections::BTreeSet;
 use alloc::sync::Arc;

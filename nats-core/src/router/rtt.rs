@@ -75,8 +75,9 @@ impl Peer {
         }
     }
 
-    /// Sends an outbound gateway its second PING, once the first is answered. The first PONG follows
-    /// all the interest of the other cluster, so it would make a large cluster seem far away.
+    /// Sends an outbound gateway its second PING, once the first is answered. The first PONG
+    /// follows all the interest of the other cluster, so it would make a large cluster seem far
+    /// away.
     pub(crate) fn ping_gateway_again(&self, out: &mut Outbox, now: Time) {
         let relation = self.remote.as_ref().map(|remote| remote.relation);
         if matches!(relation, Some(Relation::OutboundGateway)) && self.last_ping() == 1 {

@@ -49,8 +49,8 @@ bitflags::bitflags! {
         const CLIENT = 1 << 5;
         /// The subscription is to a subject of a stream, which takes part in message traces.
         const STREAM = 1 << 6;
-        /// The owner is a link whose permissions let no matching message through. Other clusters are
-        /// not sent such interest, or they would pick this cluster for a queue group in vain.
+        /// The owner is a link whose permissions let no matching message through. Other clusters
+        /// are not sent such interest, or they would pick this cluster for a queue group in vain.
         const UNREACHABLE = 1 << 7;
 
         /// The flags that force the slow path for every message.

@@ -231,8 +231,8 @@ fn start_edge(servers: &Supercluster, index: usize, ports: [u16; 2], urls: &[Str
     servers.target((0, 0)).config(config).start()
 }
 
-/// Publishes once on each of `servers`, and asserts that a subscriber on each receives every message
-/// once. `sync` waits for what is in flight.
+/// Publishes once on each of `servers`, and asserts that a subscriber on each receives every
+/// message once. `sync` waits for what is in flight.
 #[track_caller]
 fn assert_all_reach_all(servers: &[&Process], sync: impl Fn()) {
     let mut clients: Vec<_> = servers.iter().map(|server| server.client()).collect();

@@ -1,4 +1,5 @@
-//! What natsd sends on a gateway link and what it accepts there, with the test as the other cluster.
+//! What natsd sends on a gateway link and what it accepts there, with the test as the other
+//! cluster.
 
 use std::net::{Ipv4Addr, TcpListener};
 
