@@ -10,14 +10,8 @@ use super::Router;
 pub(super) type GatewayAnswers = BTreeMap<String, bool>;
 
 impl Router {
-    /// Whether each configured cluster has answered a PING on an outbound link at least once, and
-    /// each discovered cluster has been dialled. True without gateways.
-    pub fn have_gateways_answered(&self) -> bool {
-        self.unanswered_gateways().is_empty()
-    }
-
-    /// The names of the clusters that [`have_gateways_answered`](Self::have_gateways_answered) is
-    /// waiting for.
+    /// The configured clusters that have never answered a PING on an outbound link, and the
+    /// discovered ones whose first dial has not ended.
     pub fn unanswered_gateways(&self) -> BTreeSet<&str> {
         let configured = self.options.gateway.other_clusters().map(|remote| &remote.name);
         let names = configured.chain(self.gateway_answers.keys());

@@ -124,3 +124,37 @@ impl Server {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use alloc::format;
+
+    use super::*;
+
+    #[test]
+    fn gateway_is_unanswered_until_its_first_pong_or_if_discovered_its_first_failure() {
+        let now = Time::UNIX_EPOCH;
+        let config = "gateway { name: a, port: 1, gateways: [{ name: b, url: 'nats://b:1' }] }";
+        let mut server = Server::new(config.parse().unwrap(), [1; 32], now).unwrap();
+        let unanswered = |server: &Server| {
+            format!("{:?}", server.driver.state.read().router.unanswered_gateways())
+        };
+        let dial = server.poll_dial().unwrap();
+        server.handle_dial_failure(dial, "refused", now);
+        let now = now + Duration::from_secs(1);
+        server.handle_timeout(now);
+        let dial = server.poll_dial().unwrap();
+        let link = server.handle_dialled(dial, "10.0.0.2:1".parse().unwrap(), now);
+        let info = r#"INFO {"server_id":"B","gateway":"b","gateway_iom":true,"gateway_nrp":true}"#;
+        server.handle_input(link, format!("{info}\r\n").as_bytes(), now);
+        assert_eq!(unanswered(&server), r#"{"b"}"#);
+
+        let gossip = r#"INFO {"gateway":"c","gateway_cmd":1,"gateway_urls":["c:1"]}"#;
+        server.handle_input(link, format!("{gossip}\r\nPONG\r\n").as_bytes(), now);
+        assert_eq!(unanswered(&server), r#"{"c"}"#);
+        let dial = server.poll_dial().unwrap();
+        server.handle_dial_failure(dial, "refused", now);
+        server.handle_close(link, CloseReason::ClientClosed, now);
+        assert_eq!(unanswered(&server), "{}");
+    }
+}

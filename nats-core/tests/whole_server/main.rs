@@ -2,6 +2,7 @@
 
 mod client;
 mod event_loop;
+mod gateway_links;
 mod jetstream;
 mod latency;
 mod lifecycle;

@@ -11,7 +11,7 @@ use crate::{SYSTEM, options};
 const MINUTES: Duration = Duration::from_secs(600);
 
 /// The servers on which a new subscriber gets a message from a new publisher on `from`.
-fn reached_from(network: &mut TestNetwork, from: usize, size: usize) -> Vec<usize> {
+pub(crate) fn reached_from(network: &mut TestNetwork, from: usize, size: usize) -> Vec<usize> {
     let clients: Vec<_> = (0..size).map(|n| Client::connect(network.server(n))).collect();
     clients[from].send(network.server(from), "PUB inbox 1\r\nx\r\n");
     let reached = (0..size).filter(|&n| clients[n].payloads(network.server(n)) == ["x"]).collect();

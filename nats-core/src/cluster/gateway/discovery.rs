@@ -45,9 +45,10 @@ impl ClusterState {
             gateway.other_clusters().map(|remote| (&*remote.name, &remote.urls)).collect();
         let Self { gateways, dials, .. } = self;
         gateways.clusters.retain(|name, cluster| {
-            let was_removed = cluster.is_configured() && cluster.outbound.is_none();
+            let counts_as_discovered = !cluster.discovered_urls.is_empty()
+                && (!cluster.is_configured() || cluster.outbound.is_some());
             let stays = configured.contains_key(&**name)
-                || !(gateway.reject_unknown || was_removed || cluster.discovered_urls.is_empty());
+                || (counts_as_discovered && !gateway.reject_unknown);
             if !stays {
                 dials.targets.remove(&cluster.dial);
             }
@@ -71,7 +72,7 @@ impl ClusterState {
     }
 
     /// Notes the outbound links that have been confirmed, forgets the discovered clusters that have
-    /// used their retries, and updates [`Router::have_gateways_answered`].
+    /// used their retries, and updates [`Router::unanswered_gateways`].
     pub(in crate::cluster) fn update_gateways(
         &mut self,
         router: &mut Router,
@@ -176,8 +177,14 @@ pub(super) fn learn(cx: &mut LinkContext<'_>, info: &GatewayInfo) {
 pub(super) fn handle_outbound_info(cx: &mut LinkContext<'_>, info: &GatewayInfo) {
     let Some(cluster) = cx.cluster.gateways.clusters.get_mut(&info.gateway) else { return };
     cluster.outbound = Some(cx.id);
-    let urls = info.urls();
+    let mut urls = info.urls();
     if !urls.is_empty() {
+        // The certificates of a cluster that lists only IP addresses may have only a host name.
+        if urls.iter().all(|url| url.ip().is_some()) {
+            let named = cluster.discovered_urls.iter().find(|url| url.ip().is_none());
+            urls.splice(..0, named.cloned());
+            urls.truncate(MAX_URLS);
+        }
         cluster.discovered_urls = urls;
         cx.cluster.dials.set_urls(cluster.dial, cluster.urls().cloned().collect(), cx.now);
     }
@@ -195,6 +202,10 @@ pub(super) fn schedule_redial(
     let Some(cluster) = cluster.filter(|cluster| cluster.dial == dial) else { return };
     (cluster.outbound, cluster.is_confirmed) = (None, false);
     cluster.has_answered |= was_confirmed;
+    // The member that was dialled may have been cut off from the others, and so not have listed them.
+    let inbound = cx.cluster.gateways.inbound_links().filter(|(_, remote)| remote.gateway == name);
+    let inbound: Vec<_> = inbound.map(|(_, remote)| remote.clone()).collect();
+    inbound.iter().for_each(|remote| learn(cx, remote));
     match was_confirmed {
         true => cx.cluster.dials.reset_backoff(dial, Duration::ZERO, cx.now),
         false => cx.cluster.dials.back_off(dial, 0, cx.now),

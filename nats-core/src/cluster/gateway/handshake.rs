@@ -112,7 +112,11 @@ impl LinkProtocol for GatewayProtocol {
         let Some(remote) = link(cx).remote.clone() else { return Ok(()) };
         match link(cx).dial {
             Some(_) => check_pins(cx)?,
-            None => check_inbound_cluster(cx)?,
+            None => {
+                check_inbound_cluster(cx)?;
+                // The cluster may have a new URL, or a reload may have removed its entry.
+                discovery::learn(cx, &remote);
+            }
         }
         permissions::apply(cx, &remote);
         send_info_if_changed(cx);

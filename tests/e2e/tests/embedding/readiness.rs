@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_lite::future;
 use nats_runtime_tokio::ReadyError;
-use nats_runtime_tokio::config::LeafRemote;
+use nats_runtime_tokio::config::{LeafRemote, RemoteGateway};
 use natsd_e2e::{
     Api, Client, Options, Server, Target, WAIT_TIMEOUT, free_port, on_every_runtime, rust_client,
 };
@@ -16,6 +16,7 @@ use crate::{report, start, stream, with_jetstream};
 on_every_runtime!(
     ready_leaf_has_exchanged_all_interest_with_its_hub,
     ready_cluster_is_a_full_mesh_that_knows_each_subscription,
+    ready_gateway_knows_the_subscriptions_of_the_other_cluster,
 );
 
 fn hub_options() -> Options {
@@ -44,6 +45,30 @@ fn subscriber(server: &Server, name: &str) -> Client {
     client.send((0..5000).map(|sid| format!("SUB {name}.{sid} {sid}\r\n")).collect::<String>());
     client.barrier();
     client
+}
+
+async fn ready_gateway_knows_the_subscriptions_of_the_other_cluster(target: Target) {
+    let options = |name: &str, remote: Option<(&str, String)>| {
+        let mut options = Options::isolated();
+        (options.gateway.name, options.gateway.port) = (Some(name.into()), Some(0));
+        let remote = remote.map(|(name, url)| RemoteGateway::new(name, [url.parse().unwrap()]));
+        options.gateway.remotes.extend(remote);
+        options
+    };
+    let east = target.embed(options("east", None));
+    assert!(east.gateway_address().unwrap().ip().is_loopback());
+    let nowhere = format!("nats://127.0.0.1:{}", free_port());
+    let west = target.embed(options("west", Some(("east", nowhere))));
+    let error = west.ready(Duration::ZERO).await.unwrap_err().to_string();
+    assert!(error.contains("the gateway \"east\" at 127.0.0.1:"), "{error}");
+
+    let (mut on_east, mut on_west) = (subscriber(&east, "east"), subscriber(&west, "west"));
+    west.reload(options("west", Some(("east", east.gateway_url().unwrap())))).unwrap();
+    west.ready(WAIT_TIMEOUT).await.unwrap();
+    east.ready(WAIT_TIMEOUT).await.unwrap();
+    on_east.publish("west.4999", "there");
+    on_west.publish("east.4999", "back");
+    assert_eq!((on_east.message().text(), on_west.message().text()), ("back", "there"));
 }
 
 async fn ready_leaf_has_exchanged_all_interest_with_its_hub(target: Target) {

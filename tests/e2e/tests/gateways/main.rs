@@ -1,9 +1,12 @@
 //! Superclusters of real processes: natsd only and, with `-- --ignored`, with Go servers.
 
 mod delivery;
+mod discovery;
 mod doc_examples;
 mod interest;
 mod jetstream;
+mod link_auth;
+mod link_protocol;
 mod monitoring;
 mod queue_groups;
 mod replies;

@@ -1,4 +1,4 @@
-//! OCSP and known URLs on routes and leaf connections.
+//! OCSP and known URLs on routes, gateways and leaf connections.
 
 use natsd_e2e::pki::{Authority, Identity, TLS_FILES, cert_params};
 use natsd_e2e::{Process, Target, eventually, free_port, on_every_runtime, on_every_server};
@@ -15,7 +15,8 @@ on_every_server!(
 );
 on_every_runtime!(
     last_status_of_a_member_serves_while_the_responder_is_down,
-    ocsp_peer_applies_to_routes
+    ocsp_peer_applies_to_routes,
+    gateway_that_staples_checks_both_directions,
 );
 
 const ALWAYS: &str = "ocsp { mode: always }";
@@ -130,6 +131,26 @@ fn ocsp_peer_applies_to_routes(target: Target) {
     server.wait_for_log("server not OCSP valid");
     server.wait_for_log("client not OCSP valid");
     assert_eq!(count(&server, "routes"), 0);
+}
+
+fn gateway_that_staples_checks_both_directions(target: Target) {
+    let (authority, responder) = (Authority::default(), Responder::start());
+    let start = |name: &str, top_level: &str, seed: &str, identity: &Identity| {
+        let text = format!(
+            "{top_level}\ngateway {{ name: {name}, listen: '127.0.0.1:-1', gateways: [{seed}]
+                 authorization {{}}, tls {{ {TLS_FILES} }} }}"
+        );
+        with_files(target.config(text), &authority, identity).start()
+    };
+    let a = start("a", ALWAYS, "", &responder.issue(&authority, 1, GOOD));
+    let address = a.logged_address("gateways connections on");
+    let seed = &format!("{{ name: a, url: 'nats://{address}' }}");
+    let _good = start("b", ALWAYS, seed, &responder.issue(&authority, 2, GOOD));
+    a.wait_for_log("Outbound gateway connection to \"b\"");
+    let _unstapled = start("c", "", seed, &responder.issue(&authority, 3, GOOD));
+    a.wait_for_log("Gateway peer missing OCSP Staple");
+    let _revoked = start("d", "", seed, &responder.issue(&authority, 4, REVOKED));
+    a.wait_for_log("bad status for OCSP Staple from Gateway peer: revoked");
 }
 
 fn hub_and_leaf_check_each_other(target: Target) {
