@@ -68,7 +68,12 @@ pub fn check(input: &[u8]) -> Option<Effect> {
     let kind = [LinkKind::Inbound, LinkKind::Outbound, LinkKind::Route][usize::from(mode % 3)];
     let run = |chunk_size| run((kind, mode % 6 >= 3), input, chunk_size);
     let ((whole, relayed), chunk_size) = (run(usize::MAX), 1 + input.len() % 7);
-    assert_eq!(whole, run(chunk_size).0, "in pieces of {chunk_size}");
+    let (split, _) = run(chunk_size);
+    // The system account answers between two reads, wherever those end, and its answers take
+    // sequence numbers from the counter that trace reports use too.
+    if count(input, "SYS") == 0 {
+        assert_eq!(whole, split, "in pieces of {chunk_size}");
+    }
     assert_whole_frames(&whole.delivered);
 
     // Each output is given to a link of the kind that its receiver has.

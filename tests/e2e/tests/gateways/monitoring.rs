@@ -110,6 +110,13 @@ fn reports_show_links_interest_and_traffic(pairing: Pairing) {
     assert!(statsz["sent"]["bytes"].as_u64() >= Some(5), "{statsz}");
     assert!(statsz["received"]["bytes"].as_u64() >= Some(7), "{statsz}");
 
+    // A Go server counts the others by their heartbeats, which may be 10 s away.
+    if !matches!(servers.target((0, 0)), Reference) {
+        eventually("both servers are counted", || {
+            system_request(server, "STATSZ", "")["statsz"]["active_servers"] == 2
+        });
+    }
+
     let varz = report(server, "/varz");
     let url = |cluster| servers.gateway_address((cluster, 0)).to_string();
     let remotes = json!([{"name": "c0", "urls": [url(0)]}, {"name": "c1", "urls": [url(1)]}]);
