@@ -14,11 +14,13 @@ in_every_pairing!(
     reply_subject_is_mapped_on_links_while_its_inbox_is_new,
 );
 
-/// The user `service` may publish only responses.
+/// The user `service` may publish only responses, and `edge` only what these tests need.
 const ACCOUNTS: &str = "system_account: SYS, no_auth_user: a, accounts {
     SYS { users: [{user: sys, password: p}] }
     A { users: [{user: a, password: p}
-                {user: service, password: p, permissions { allow_responses: true }}] } }";
+                {user: service, password: p, permissions { allow_responses: true }}
+                {user: edge, password: p, permissions {
+                    publish: ['_INBOX.>', 'sync.>'], subscribe: ['ask.*', 'work.*', 'sync.>'] }}] } }";
 
 fn response_arrives_before_the_interest_in_its_inbox(pairing: Pairing) {
     let slow =
@@ -26,7 +28,7 @@ fn response_arrives_before_the_interest_in_its_inbox(pairing: Pairing) {
     let (servers, port) = (&slow.servers, free_port());
     let near_leaf = start_leaf(pairing.second[0], &[servers.leaf_url((0, 0), "a")], "");
     let listen = format!("listen: '127.0.0.1:{port}'");
-    let far_leaf = start_leaf(pairing.first[0], &[servers.leaf_url((1, 0), "a")], &listen);
+    let far_leaf = start_leaf(pairing.first[0], &[servers.leaf_url((1, 0), "edge")], &listen);
     let chained = start_leaf(pairing.second[0], &[format!("nats-leaf://127.0.0.1:{port}")], "");
     let mut responders = [
         servers[(1, 0)].log_in("service", "p"),
@@ -43,6 +45,9 @@ fn response_arrives_before_the_interest_in_its_inbox(pairing: Pairing) {
     servers.sync_as("sys", &[]);
 
     let _held = slow.hold();
+    let mut unknown = servers[(0, 0)].client();
+    unknown.subscribe("unknown 1");
+    assert!(servers[(1, 0)].client().request("unknown", "").headers.starts_with("NATS/1.0 503"));
     for mut requester in [&servers[(0, 0)], &servers[(0, 1)], &near_leaf].map(Process::client) {
         for (index, responder) in responders.iter_mut().enumerate() {
             for subject in [format!("ask.{index}"), format!("work.{index}")] {
