@@ -164,6 +164,18 @@ impl Outbox {
         }
     }
 
+    /// Makes the batches for `ids`, which must be distinct, the first to be polled.
+    pub(crate) fn poll_first(&mut self, ids: &[ConnectionId]) {
+        let mut end = self.batches.len();
+        for id in ids {
+            if let Some(position) = self.position(id.index()) {
+                end -= 1;
+                self.batches.swap(end, position);
+                self.positions.swap(id.index(), self.batches[position].to.index());
+            }
+        }
+    }
+
     pub(crate) fn batches_mut(&mut self) -> &mut [Batch] {
         &mut self.batches
     }

@@ -59,7 +59,7 @@ impl<S: AsRef<Router> + AsMut<Router>> Access<'_, S> {
     ) -> InputStatus {
         if let Access::Exclusive(router) = self.only_router() {
             router.apply_deferred(deferred, out);
-            router.date_new_subscriptions(now);
+            router.finish_new_subscriptions(out, now);
         }
         self.router().finish_call(caller, out, now);
         match self {

@@ -383,7 +383,7 @@ impl Router {
             self.remove_from_index(key);
         }
         // With gateways, the system account answers other accounts' requests about themselves.
-        if self.has_gateways() && self.system_account() == Some(account) {
+        if self.options.has_gateways() && self.system_account() == Some(account) {
             self.ensure_response_subscription(account);
         }
     }

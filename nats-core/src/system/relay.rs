@@ -31,7 +31,7 @@ pub(super) fn relay(
     let (Some(system), Some(reply)) = (router.system_account(), request.reply) else {
         return false;
     };
-    if !router.has_gateways() || !is_nameable(name) {
+    if !router.options().has_gateways() || !is_nameable(name) {
         return false;
     }
     match router.peer_if_open(sender).and_then(|peer| Some(peer.remote.as_ref()?.relation)) {

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use super::{INTEREST_DELAY, ReplyPrefix};
 use crate::config::Options;
-use crate::output::Frame;
+use crate::output::{Frame, Outbox};
 use crate::router::subscription::Role;
 use crate::router::{ACK_PREFIX, IMPORT_REPLY_PREFIX, Matches, Peer, Publisher, Relation, Router};
 use crate::types::{AccountId, SubscriptionKey, Time};
@@ -26,18 +26,13 @@ pub(in crate::router) struct GatewayReplies {
 impl GatewayReplies {
     /// Returns `None` for a server without gateways.
     pub(in crate::router) fn new(options: &Options, server_id: &str) -> Option<Box<Self>> {
-        let cluster = options.gateway.port.and(options.gateway.name.as_deref())?;
+        let cluster = options.gateway.name.as_deref().filter(|_| options.has_gateways())?;
         let own_prefix = ReplyPrefix::new(cluster, server_id);
         Some(Box::new(Self { own_prefix, new_until: Vec::new(), undated: Vec::new() }))
     }
 }
 
 impl Router {
-    /// Whether this server has a `gateway` block.
-    pub(crate) fn has_gateways(&self) -> bool {
-        self.gateway_replies.is_some()
-    }
-
     /// Takes note of a subscription that has just been added.
     #[inline]
     pub(in crate::router) fn mark_as_new(&mut self, key: SubscriptionKey) {
@@ -56,9 +51,15 @@ impl Router {
         }
     }
 
-    /// Records `now` as the time of the subscriptions that were added since the last call.
-    pub(in crate::router) fn date_new_subscriptions(&mut self, now: Time) {
-        let Some(replies) = &mut self.gateway_replies else { return };
+    /// Records `now` as the time of the subscriptions that were added since the last call, and has
+    /// their interest written to the routes before any request is written to a gateway.
+    ///
+    /// A Go member that pools its routes cannot find this server's route by a prefix. It publishes a
+    /// mapped response itself, so it must know the inbox by then.
+    pub(in crate::router) fn finish_new_subscriptions(&mut self, out: &mut Outbox, now: Time) {
+        let replies = self.gateway_replies.as_mut();
+        let Some(replies) = replies.filter(|it| !it.undated.is_empty()) else { return };
+        out.poll_first(&self.open_links.routes);
         let end = now + INTEREST_DELAY;
         for (key, account) in core::mem::take(&mut replies.undated) {
             let until = &mut replies.new_until[key.0 as usize];

@@ -265,7 +265,7 @@ impl ConnectionLimits {
                 sequence: server.seq,
                 link,
                 expires: received + REPORT_LIFETIME,
-                is_from_other_cluster: router.has_gateways()
+                is_from_other_cluster: router.options().has_gateways()
                     && server.cluster.as_deref() != router.cluster_name(),
                 is_in_doubt: false,
             };
