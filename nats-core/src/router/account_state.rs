@@ -49,6 +49,7 @@ pub(crate) struct AccountState {
     pub(super) reply_prefix: [u8; REPLY_PREFIX_LEN],
     /// When each request arrived whose latency another server tracks, by its reply subject.
     pub(super) remote_requests: PendingReplies<Time>,
+    /// The state for mapping reply subjects across gateways.
     pub(super) replies: AccountReplies,
     /// Among the exported services, if there are any.
     pub(super) longest_response_threshold: Option<Duration>,

@@ -152,8 +152,7 @@ impl<'a> Publisher<'a> {
                 };
         }
         if let Some(path) = &matches.return_path {
-            self.forward_on_path(path, &frame);
-            delivered = true;
+            delivered |= self.forward_on_path(path, &frame);
         }
         if !self.targets.is_empty() {
             self.send_to_targets(&frame);

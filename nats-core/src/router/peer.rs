@@ -102,6 +102,7 @@ pub(crate) struct Peer {
     pub(crate) compiled_grant: Option<Arc<CompiledGrant>>,
     /// The reply subjects that `allow_responses` lets the connection publish to.
     pub(super) responses: Option<Box<PendingReplies<()>>>,
+    /// Until when the client may be responding to a mapped reply subject.
     pub(super) mapped_replies: Deadline,
     pub(crate) address: Option<SocketAddr>,
     /// `None` for plain TCP.

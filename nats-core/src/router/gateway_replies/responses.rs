@@ -92,8 +92,8 @@ impl<'a> Publisher<'a> {
         has_path
     }
 
-    /// The leaf connections that ask for mapped responses: one per cluster,
-    /// and none to where the current message has come from.
+    /// The leaf connections that ask for mapped responses: one per cluster, and none to where the
+    /// current message has come from.
     fn leaf_connections_to_gateways(&self, account: &AccountState) -> Links<'a> {
         let (router, mut links) = (self.router, Links::new());
         let mut clusters: SmallVec<[&[u8]; 2]> =
@@ -118,17 +118,22 @@ impl<'a> Publisher<'a> {
         links
     }
 
-    /// Adds the links of `path` to the targets of `frame`.
+    /// Adds the links of `path` to the targets of `frame`. Returns false if none may receive it.
     #[inline(never)]
-    pub(in crate::router) fn forward_on_path(&mut self, path: &ReturnPath, frame: &Frame<'_>) {
-        for &link in &path.links {
-            let subject = path.prefix.map(frame.routing_subject());
-            self.targets.push(ForwardTarget::renamed(
-                self.router.peer(link),
-                path.account,
-                subject,
-            ));
+    pub(in crate::router) fn forward_on_path(
+        &mut self,
+        path: &ReturnPath,
+        frame: &Frame<'_>,
+    ) -> bool {
+        let before = self.targets.len();
+        for link in path.links.iter().map(|&id| self.router.peer(id)) {
+            // A JetStream delivery has the subject of a stored message, which the link may not see.
+            if link.permissions().is_none_or(|it| !it.denies_replay(frame.message.subject, None)) {
+                let subject = path.prefix.map(frame.routing_subject());
+                self.targets.push(ForwardTarget::renamed(link, path.account, subject));
+            }
         }
+        self.targets.len() > before
     }
 }
 

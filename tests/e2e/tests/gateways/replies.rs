@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use natsd_e2e::Target::Tokio;
 use natsd_e2e::{Client, MemberConfig, Process, Supercluster, eventually, free_port, start_leaf};
 use serde_json::json;
 
@@ -165,4 +166,40 @@ fn reply_subject_is_mapped_on_links_while_its_inbox_is_new(pairing: Pairing) {
     line_after(&mut leaf, "PONG");
     servers.sync(&[]);
     assert!(requester.request("ask", "").headers.starts_with("NATS/1.0 503"));
+}
+
+#[test]
+fn mapped_subjects_do_not_bypass_the_permissions_of_a_leaf() {
+    let port = free_port();
+    let hub = Tokio.config(format!(
+        "jetstream {{ store_dir: store }}, leafnodes {{ listen: '127.0.0.1:{port}', authorization {{}} }}
+         no_auth_user: a, accounts {{ A {{ jetstream: enabled
+             mappings {{ next: '$JS.API.CONSUMER.MSG.NEXT.S.C' }}, users: [{{user: a, password: p}}
+             {{user: edge, password: p, permissions {{ subscribe {{ deny: 'data.secret' }} }}}}] }} }}"
+    ));
+    let hub = hub.start();
+    let mut leaf = Client::dial(SocketAddr::from(([127, 0, 0, 1], port)));
+    leaf.info();
+    leaf.send(format!("CONNECT {}\r\n", json!({"user": "edge", "pass": "p", "name": "edge"})));
+    leaf.send("LS+ _GR_.>\r\nPING\r\n");
+    line_after(&mut leaf, "PONG");
+
+    // A message that the server publishes on a subject of a client's choice is not sent as mapped.
+    let mut client = hub.client();
+    let republish = json!({"src": "data.>", "dest": "_GR_.aaaaaa.bbbbbb.copy.>"});
+    let stream = json!({"name": "S", "subjects": ["data.>"], "republish": republish});
+    let consumer =
+        json!({"stream_name": "S", "config": {"durable_name": "C", "ack_policy": "explicit"}});
+    for (subject, body) in [
+        ("$JS.API.STREAM.CREATE.S", stream.to_string()),
+        ("$JS.API.CONSUMER.CREATE.S.C", consumer.to_string()),
+        ("data.secret", String::new()),
+        ("data.open", String::new()),
+    ] {
+        assert_eq!(client.request(subject, body).json()["error"], json!(null), "{subject}");
+    }
+    leaf.send("LMSG next _GR_.aaaaaa.bbbbbb._INBOX.new 1\r\n2\r\n");
+    let delivery = line_after(&mut leaf, "LMSG ");
+    assert!(delivery.starts_with("_GR_.aaaaaa.bbbbbb._INBOX.new $JS.ACK."), "{delivery}");
+    assert!(delivery.ends_with("@data.open 0"), "{delivery}");
 }
