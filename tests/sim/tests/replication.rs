@@ -141,7 +141,7 @@ fn scaling_down_and_up_keeps_the_message_ids() {
 
 #[test]
 fn random_faults_in_a_supercluster_lose_nothing_acknowledged() {
-    check(3, &["acknowledged messages", "replicas compared"], async |sim| {
+    check_seeds(3, &["acknowledged messages", "replicas compared"], async |sim| {
         let plan = Plan::random_supercluster(&mut sim.rng());
         replication::run(sim, plan).await
     });
@@ -156,10 +156,10 @@ fn streams_that_move_between_clusters_lose_nothing() {
 
 #[test]
 fn a_cluster_that_is_cut_off_serves_its_streams() {
-    check(1, &["replicas compared"], scenarios::serve_while_cut_off);
+    check_seeds(1, &["replicas compared"], scenarios::serve_while_cut_off);
 }
 
 #[test]
 fn a_stream_in_another_cluster_takes_a_publish_as_soon_as_it_is_created() {
-    check(2, &[], scenarios::publish_at_once_to_another_cluster);
+    check_seeds(2, &[], scenarios::publish_at_once_to_another_cluster);
 }
