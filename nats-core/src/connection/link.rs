@@ -171,9 +171,7 @@ impl Connection {
         match op {
             LinkOp::Ping => self.send(ServerOp::Pong, out),
             LinkOp::Pong => {
-                let peer = access.router().peer(self.id);
-                peer.handle_pong(now);
-                peer.ping_gateway_again(out, now);
+                access.router().peer(self.id).handle_pong(now);
                 // A `ReadinessCheck` or a new gateway link may be waiting for this PONG.
                 access.get().cluster.request_step(out);
                 if follows_rtt {

@@ -10,7 +10,6 @@ impl Router {
         let (cluster, leafnodes) = (&self.options.cluster, &self.options.leafnodes);
         cluster.port.is_none()
             && self.options.gateway.port.is_none()
-            && self.options.gateway.port.is_none()
             && leafnodes.port.is_none()
             && leafnodes.remotes.is_empty()
             && self

@@ -111,7 +111,7 @@ pub(crate) struct Remote {
     pub(crate) origin_support: OriginSupport,
     /// Whether the interest of other leaves and hubs is withheld from this leaf or hub.
     pub(crate) isolated: bool,
-    /// For a route or gateway to another member of this server's JetStream cluster: that server's name.
+    /// For a route or gateway to another member of this server's JetStream cluster: its name.
     pub(crate) member: Option<Box<str>>,
     /// What a mapped reply subject calls the server of a route, or the cluster of a gateway.
     pub(crate) reply_hash: Option<NameHash>,

@@ -3,7 +3,7 @@
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 
-use super::{Peer, Relation};
+use super::Peer;
 use crate::output::Outbox;
 use crate::protocol::ServerOp;
 use crate::types::Time;
@@ -71,16 +71,6 @@ impl Peer {
         let is_ready = self.first_pong_sent.load(Relaxed) || now - self.started > FIRST_PING_DELAY;
         let has_connected = self.admitted && self.identity.is_some();
         if has_connected && is_ready && self.round_trip.ping_sent.load(Relaxed) == NEVER_SENT {
-            self.ping(out, now);
-        }
-    }
-
-    /// Sends an outbound gateway its second PING, once the first is answered. The first PONG
-    /// follows all the interest of the other cluster, so it would make a large cluster seem far
-    /// away.
-    pub(crate) fn ping_gateway_again(&self, out: &mut Outbox, now: Time) {
-        let relation = self.remote.as_ref().map(|remote| remote.relation);
-        if matches!(relation, Some(Relation::OutboundGateway)) && self.last_ping() == 1 {
             self.ping(out, now);
         }
     }

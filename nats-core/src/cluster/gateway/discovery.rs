@@ -101,7 +101,8 @@ impl ClusterState {
                 let text =
                     format_args!("Outbound gateway connection to {name:?} ({id}) registered");
                 router.log(out, Level::Info, link.id, text);
-                // The first PONG has waited behind the remote cluster's interest.
+                // The first PONG has waited behind the remote cluster's interest, so its round-trip
+                // time would make a large cluster seem far away.
                 link.ping(out, now);
                 confirmed.push(name.clone());
             }
