@@ -168,6 +168,10 @@ impl Router {
         match subscription.role() {
             Role::Client | Role::Internal | Role::ServiceResponse => true,
             Role::Shadow { is_remote: false, .. } => true,
+            // If another cluster is a leaf of the same hub, this subject comes back from that hub.
+            Role::InterestOnly if remote.gateway.is_some() && is_loop_detection() => {
+                matches!(remote.relation, Relation::InboundGateway)
+            }
             // In a cluster, only the server that first receives a message applies imports and
             // mappings.
             Role::ServiceImport(_) | Role::InterestOnly => !remote.relation.applies_imports(),

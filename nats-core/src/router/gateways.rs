@@ -45,7 +45,7 @@ impl Router {
     }
 }
 
-impl Publisher<'_> {
+impl<'a> Publisher<'a> {
     /// Whether this server is the member of its cluster that forwards `frame`, which came from a
     /// hub, to the gateway of `subscription`.
     ///
@@ -54,30 +54,40 @@ impl Publisher<'_> {
     #[cold]
     pub(super) fn forwards_for_hub(&self, subscription: &Subscription, frame: &Frame<'_>) -> bool {
         let router = self.router;
-        let precedes = |link: &Peer| {
-            link.state == PeerState::Open
-                && link.remote.as_ref().is_some_and(|it| {
-                    matches!(it.relation, Relation::Route) && *it.name < *router.name()
-                })
+        let Some(&any_route) = router.open_links.routes.first() else { return true };
+        let member_name = |link: &'a Peer| {
+            let remote = link.remote.as_ref().filter(|_| link.state == PeerState::Open)?;
+            matches!(remote.relation, Relation::Route).then_some(&*remote.name)
         };
-        let routes = &router.open_links.routes;
-        // Every member has interest in the subjects of its service imports and mappings.
+        let member_of = |it: &Subscription| member_name(router.peers.get(it.owner.get())?);
+        let is_first = |other: Option<&str>| other.is_none_or(|name| router.name() <= name);
+        let matches = Matches::of(&router.accounts[subscription.account], frame.routing_subject());
+
+        // Every member has interest in the subjects of its service imports and mappings, so every
+        // member has such a message. One that has the queue group serves it.
         let is_mapped = self.ingress.is_some_and(|ingress| ingress.queues.is_none());
-        if routes.is_empty() || is_mapped || !self.import_hops.is_empty() {
-            return !routes.iter().any(|&id| precedes(router.peer(id)));
+        if is_mapped || !self.import_hops.is_empty() {
+            let name = subscription.queue().map(|queue| &**queue);
+            let group = matches.queues.iter().filter(|group| Some(group.name) == name);
+            let mut members = group.flat_map(|group| group.remote);
+            return members.all(|&key| member_of(&router.subscriptions[key]).is_none())
+                && router
+                    .open_links
+                    .routes
+                    .iter()
+                    .all(|&id| is_first(member_name(router.peer(id))));
         }
         // The hub has picked this member alone for a queue group.
         if subscription.queue().is_some() {
             return true;
         }
-        let matches = Matches::of(&router.accounts[subscription.account], frame.routing_subject());
         let remote = matches.remote.iter().copied().flatten().copied();
-        let mut plain = matches.plain().chain(remote).map(|key| &router.subscriptions[key]);
-        let mut has_own = false;
-        let is_preceded = plain.any(|it| {
-            has_own |= router.is_propagated_to(router.peer(routes[0]), it);
-            router.peers.get(it.owner.get()).is_some_and(precedes)
+        let (mut plain, mut has_own) = (matches.plain().chain(remote), false);
+        let is_first_with_interest = plain.all(|key| {
+            let other = &router.subscriptions[key];
+            has_own |= router.is_propagated_to(router.peer(any_route), other);
+            is_first(member_of(other))
         });
-        has_own && !is_preceded
+        is_first_with_interest && has_own
     }
 }

@@ -315,20 +315,33 @@ fn interest_that_a_route_may_not_be_sent_is_withheld_until_a_reload_allows_it() 
     }
 }
 
-#[test]
-fn message_from_a_hub_to_several_members_crosses_once() {
+/// Starts a hub, and clusters of `sizes` that map `old` to `new`. The members of the clusters in
+/// `leaves` are leaves of the hub.
+fn start_below_hub(sizes: &[usize], leaves: &[usize]) -> (Process, Supercluster) {
     let port = free_port();
     let hub = format!("leafnodes {{ listen: '127.0.0.1:{port}', authorization {{}} }}");
     let hub = NATSD.first[0].config(hub).start();
-    let servers = Supercluster::start_with(&NATSD.clusters(&[1, 2]), |(cluster, _)| {
+    let servers = Supercluster::start_with(&NATSD.clusters(sizes), |(cluster, _)| {
         let mapping = accounts("mappings { old: new }", "");
         let mut config = MemberConfig { accepts_leaves: false, ..mapping };
-        if cluster == 1 {
+        if leaves.contains(&cluster) {
             let remote = format!("url: 'nats-leaf://127.0.0.1:{port}', first_info_timeout: '30s'");
             config.top_level += &format!("\nleafnodes {{ remotes: [{{ {remote}, account: A }}] }}");
         }
         config
     });
+    (hub, servers)
+}
+
+#[test]
+fn two_clusters_that_are_leaves_of_one_hub_are_a_loop() {
+    let (hub, _servers) = start_below_hub(&[1, 1], &[0, 1]);
+    hub.wait_for_log("Loop detected");
+}
+
+#[test]
+fn message_from_a_hub_to_several_members_crosses_once() {
+    let (hub, servers) = start_below_hub(&[1, 2], &[1]);
     let all = [&servers[(0, 0)], &servers[(1, 0)], &servers[(1, 1)], &hub];
     // The hub and `c0` know nothing of each other's interest, so no probe passes between them.
     let sync = || {
@@ -346,4 +359,17 @@ fn message_from_a_hub_to_several_members_crosses_once() {
     publisher.barrier();
     sync();
     assert_eq!(subjects(&mut subscriber), ["new"]);
+
+    // The group is served in the cluster of the leaves, whichever of them has a member.
+    for leaf in &all[1..3] {
+        let mut nearer = leaf.client();
+        nearer.subscribe("new workers 1");
+        sync();
+        publisher.publish("old", "");
+        publisher.barrier();
+        sync();
+        assert_eq!([&mut nearer, &mut subscriber].map(|it| it.received().len()), [1, 0]);
+        nearer.send("UNSUB 1\r\n");
+        nearer.barrier();
+    }
 }
