@@ -1,7 +1,7 @@
 //! The subjects of JetStream's JSON API. Each member of a cluster takes these from its own clients.
 
 /// The lowest and highest version of the protocol between members that this server speaks.
-pub(crate) const MEMBER_VERSIONS: (u32, u32) = (1, 1);
+pub(crate) const MEMBER_VERSIONS: (u32, u32) = (2, 2);
 
 /// The subjects after `$JS.API.` that JetStream subscribes to for each account. Each consumer and stream
 /// subscribes to its own pulls and direct gets, so that a client gets "no responders" if it does

@@ -15,7 +15,7 @@ use crate::steps::{Driver, Queues};
 use crate::types::{AccountId, CloseReason, ConnectionId, Event, Time};
 
 const NOW: Time = Time::UNIX_EPOCH;
-const MEMBER: &str = r#""natsd_version":"1","natsd_jetstream":true,"natsd_member":[1,1]"#;
+const MEMBER: &str = r#""natsd_version":"1","natsd_jetstream":true,"natsd_member":[2,2]"#;
 
 struct Node {
     server: Server,
@@ -113,7 +113,7 @@ fn text(bytes: &[u8]) -> String {
 fn data_flows_in_order_while_the_route_is_open_and_counts_as_no_message() {
     let mut node = Node::new("", "max_payload: 4");
     let link = node.accept("Z", MEMBER);
-    assert!(node.read(link).contains(r#""natsd_member":[1,1]"#));
+    assert!(node.read(link).contains(r#""natsd_member":[2,2]"#));
     assert_eq!(node.router(|it| it.member_name(link).map(String::from)).unwrap(), "name-Z");
     for byte in "RJS 7\r\nab\r\ncde\r\nRJS 0\r\n\r\n".chars() {
         node.write(link, &byte.to_string());
@@ -157,7 +157,7 @@ fn server_that_is_no_member_is_explained_and_may_use_no_member_operation() {
         (r#""natsd_version":"1""#.into(), None),
         (r#""jetstream":true"#.into(), Some("it is a nats-server")),
         (natsd.into(), Some("its JetStream is not clustered")),
-        (format!(r#"{natsd},"natsd_member":[2,3]"#), Some("no version of the replication")),
+        (format!(r#"{natsd},"natsd_member":[3,4]"#), Some("no version of the replication")),
         (format!(r#"{MEMBER},"domain":"other""#), Some("their domains differ")),
     ] {
         for operation in ["RJS 1\r\nx\r\n", "RJP {} RMSG $G a 0\r\n\r\n"] {
