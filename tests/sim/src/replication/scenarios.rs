@@ -263,24 +263,37 @@ pub async fn serve_while_cut_off(sim: Sim) -> Totals {
     world.totals()
 }
 
-/// A client may publish as soon as it has created a stream in another cluster, however much slower
-/// than the response the stream's interest is.
+/// A client may use a stream or consumer as soon as it has created it in another cluster, although
+/// the interest in its subjects is slower than the response.
 pub async fn publish_at_once_to_another_cluster(sim: Sim) -> Totals {
     let world = World::new(&sim, Plan { clusters: 2, ..Plan::new(3, &[], &[]) });
     world.cluster.start_all().await;
     checks::await_recovery(&world).await;
-    let (members, mut rng) = (world.cluster.members(), sim.rng());
-    for (from, to) in members.iter().flat_map(|from| members.iter().map(move |to| (from, to))) {
-        sim.delay(&from.node, &to.node, Duration::from_millis(rng.u64(..60)));
-    }
-    for (number, member) in world.cluster.members_of("east").iter().cycle().take(9).enumerate() {
-        let mut session = Session::new(&world, ACCOUNTS[0]).pinned_to(member);
-        let name = format!("S{number}");
-        let config = json!({ "name": name, "placement": { "cluster": "west" } });
-        let response = session.call(&format!("STREAM.CREATE.{name}"), &config).await;
-        response.expect("a request is answered").expect("a stream is created");
-        let ack = session.request(&name, "", b"first").await.expect("a publish is answered");
-        assert_eq!(ack.status(), None, "a new stream takes a publish");
+    let (east, west) = (world.cluster.members_of("east"), world.cluster.members_of("west"));
+    for host in &west {
+        // A response takes the host's own gateway. Its interest takes a route to the member that the
+        // client's server has dialled.
+        let delay_routes =
+            |delay| west.iter().for_each(|to| sim.delay(&host.node, &to.node, delay));
+        delay_routes(Duration::from_millis(600));
+        for member in &east {
+            let mut session = Session::new(&world, ACCOUNTS[0]).pinned_to(member);
+            let name = format!("{}-{}", host.name, member.name);
+            let config = json!({ "name": name, "placement": { "tags": [host.name] } });
+            let response = session.call(&format!("STREAM.CREATE.{name}"), &config).await;
+            response.expect("a request is answered").expect("a stream is created");
+            let ack = session.request(&name, "", b"first").await.expect("a publish is answered");
+            assert_eq!(ack.status(), None, "a new stream takes a publish");
+            let consumer = json!({ "stream_name": name, "config": { "durable_name": "C" } });
+            let response = session.call(&format!("CONSUMER.CREATE.{name}.C"), &consumer).await;
+            response.expect("a request is answered").expect("a consumer is created");
+            let pull = format!("$JS.API.CONSUMER.MSG.NEXT.{name}.C");
+            session.send(&pull, "", b"1").await.expect("a pull is sent");
+            let delivery = session.receive(|_| true).await.expect("a pull is answered");
+            assert_eq!(delivery.status(), None, "a new consumer takes a pull");
+        }
+        delay_routes(Duration::ZERO);
+        world.sleep(1_000).await;
     }
     world.totals()
 }
