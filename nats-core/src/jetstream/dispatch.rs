@@ -64,7 +64,7 @@ impl JetStream {
             | SubscriptionTag::Transfer(_)
             | SubscriptionTag::Session(_)
             | SubscriptionTag::Relayed
-            | SubscriptionTag::Marker(_) => return None,
+            | SubscriptionTag::Probe(_) => return None,
         })
     }
 
@@ -97,7 +97,7 @@ impl JetStream {
                 SubscriptionTag::Transfer(number) => {
                     self.transfers.handle_interest(number, self.cx.now)
                 }
-                SubscriptionTag::Marker(number) if present => {
+                SubscriptionTag::Probe(number) if present => {
                     self.cluster.as_mut()?.pass_on_response(number, &mut self.cx);
                 }
                 _ => {}
@@ -223,7 +223,7 @@ impl JetStream {
             | SubscriptionTag::Transfer(_)
             | SubscriptionTag::Session(_)
             | SubscriptionTag::Relayed
-            | SubscriptionTag::Marker(_) => {}
+            | SubscriptionTag::Probe(_) => {}
         }
     }
 
@@ -296,8 +296,8 @@ impl JetStream {
             SubscriptionTag::Relayed => {
                 _ = self.cluster.as_mut()?.handle_relayed(message, &mut self.cx)
             }
-            // The member that waited for the marker has seen it.
-            SubscriptionTag::Marker(_) => return None,
+            // The member that waited for the probe has seen it.
+            SubscriptionTag::Probe(_) => return None,
             SubscriptionTag::MirrorGet(mirror, number) => {
                 let key = self.direct_get_target(mirror)?;
                 self.handle_stream_message(key, SubscriptionTag::DirectGet(key, number), message)?;
@@ -349,7 +349,7 @@ impl JetStream {
             | SubscriptionTag::Transfer(_)
             | SubscriptionTag::Session(_)
             | SubscriptionTag::Relayed
-            | SubscriptionTag::Marker(_) => unreachable!("the tag is that of a stream's message"),
+            | SubscriptionTag::Probe(_) => unreachable!("the tag is that of a stream's message"),
         }
         Some(())
     }

@@ -67,8 +67,8 @@ pub(super) enum SubscriptionTag {
     Session(u32),
     /// API responses from members of other clusters.
     Relayed,
-    /// The subscription to the marker of a relayed response, or the watch on one.
-    Marker(u32),
+    /// The subscription to the probe of a relayed response, or the watch on one.
+    Probe(u32),
 }
 
 impl From<SubscriptionTag> for u64 {
@@ -85,7 +85,7 @@ impl From<SubscriptionTag> for u64 {
             SubscriptionTag::AckV2(stream, consumer) => (8, stream.0, consumer.0),
             SubscriptionTag::Session(number) => (9, 0, number),
             SubscriptionTag::Relayed => (10, 0, 0),
-            SubscriptionTag::Marker(number) => (11, 0, number),
+            SubscriptionTag::Probe(number) => (11, 0, number),
             SubscriptionTag::MirrorGet(stream, number) => (13, stream.0, number),
             SubscriptionTag::Source(stream, number) => (14, stream.0, number),
             SubscriptionTag::Transfer(number) => (15, 0, number),
@@ -111,7 +111,7 @@ impl From<u64> for SubscriptionTag {
             8 => Self::AckV2(stream, consumer),
             9 => Self::Session(part),
             10 => Self::Relayed,
-            11 => Self::Marker(part),
+            11 => Self::Probe(part),
             13 => Self::MirrorGet(stream, part),
             14 => Self::Source(stream, part),
             15 => Self::Transfer(part),

@@ -26,11 +26,21 @@ pub(super) fn apply(cx: &mut LinkContext<'_>, remote: &GatewayInfo) -> Option<Bo
     };
     let relation = JetStreamRelation::between(cx.router, jetstream);
     let link = cx.cluster.gateways.links.get_mut(&cx.id).filter(|link| link.dial.is_some());
-    if link.is_some_and(|link| link.jetstream.replace(relation) != Some(relation))
-        && let JetStreamRelation::Separate(cause) = relation
-    {
-        let (name, text) = (&remote.gateway, "runs JetStream too, and keeps its own streams");
-        cx.log(Level::Warn, format_args!("Cluster {name:?} {text}, because {cause}"));
+    let before = link.map(|link| link.jetstream.replace(relation));
+    let name = &remote.gateway;
+    match (before.filter(|&before| before != Some(relation)), relation) {
+        (Some(_), JetStreamRelation::Separate(cause)) => {
+            let text = "runs JetStream too, and keeps its own streams";
+            cx.log(Level::Warn, format_args!("Cluster {name:?} {text}, because {cause}"));
+        }
+        // A server is no member for a moment while a reload turns its JetStream on or off.
+        (Some(Some(JetStreamRelation::Separate(_))), _) => {
+            cx.log(
+                Level::Info,
+                format_args!("Cluster {name:?} no longer runs a separate JetStream"),
+            );
+        }
+        _ => {}
     }
     let member =
         (relation == JetStreamRelation::Members).then(|| (*remote.server.server_name).into());

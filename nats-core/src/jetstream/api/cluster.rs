@@ -161,7 +161,7 @@ impl RemoveServer {
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct MoveStream {
-    /// The server to move the stream off.
+    /// The server to move the stream off. If it is empty, that is the stream's first.
     pub(crate) server: String,
     /// That server's cluster and domain, if they are not empty.
     pub(crate) cluster: String,

@@ -1,22 +1,20 @@
-//! The meta leader's decisions about streams and servers. Each returns the records to change.
+//! The meta leader's decisions about requests. Each returns the records to change.
 
-use alloc::collections::BTreeSet;
 use alloc::string::String;
 use alloc::vec::Vec;
 use alloc::{format, vec};
 
 use super::Cluster;
+use super::moves::begin_change;
 use crate::jetstream::account::StreamRoom;
 use crate::jetstream::api::{
-    self, Action, ApiError, ApiResult, Placement, Reconfiguration, Storage, StreamConfig,
-    Timestamp, peer_id, require,
+    self, Action, ApiError, ApiResult, Placement, Reconfiguration, StreamConfig, Timestamp, require,
 };
 use crate::jetstream::budget;
 use crate::jetstream::context::Context;
-use crate::jetstream::placement::{Candidate, place};
 use crate::jetstream::replication::{
-    AdoptedStream, Assignment, GroupId, MemberId, MemberRecord, Meta, MetaRequest, Origin, Record,
-    Source, StreamName,
+    AdoptedStream, Assignment, GroupId, MemberId, MemberRecord, Meta, MetaRequest, Record, Source,
+    StreamName,
 };
 use crate::types::Level;
 
@@ -78,8 +76,11 @@ impl Cluster {
                 Ok(records)
             }
             MetaRequest::Adopt(streams) => self.adopt(from, streams),
-            MetaRequest::MoveReplica { stream, server, is_graceful, tags } => {
-                self.move_replica(&stream, &server, (is_graceful, tags), cx)
+            MetaRequest::MoveReplica { stream, server, is_graceful } => {
+                self.move_replica(&stream, &server, is_graceful, cx)
+            }
+            MetaRequest::MoveStream { stream, server, tags } => {
+                self.move_stream(&stream, server.as_deref(), &tags, cx)
             }
             MetaRequest::CancelMove(stream) => self.cancel_move(&stream),
             MetaRequest::RemoveServer { server, is_graceful } => {
@@ -227,111 +228,10 @@ impl Cluster {
         Ok(if adopted.is_empty() { Vec::new() } else { self.add(&adopted) })
     }
 
-    fn move_replica(
+    pub(super) fn find(
         &self,
-        stream: &StreamName,
-        server: &str,
-        (is_graceful, tags): (bool, Vec<String>),
-        cx: &mut Context,
-    ) -> Decision {
-        let (group, old) = self.find(stream)?;
-        let is_named = |&&id: &&MemberId| {
-            [server].contains(&self.meta.name_of(id)) || peer_id(self.meta.name_of(id)) == server
-        };
-        let &leaving = old.holders.iter().find(is_named).ok_or(ApiError::PEER_NOT_MEMBER)?;
-        if is_graceful {
-            Reconfiguration::Move.check_start(old.under_way())?;
-        }
-        let mut new =
-            self.replace(old, leaving, &tags, cx).map_err(|_| ApiError::PEER_REMAP_FAILED)?;
-        new.abandoned
-            .extend((!is_graceful && !old.abandoned.contains(&leaving)).then_some(leaving));
-        Ok(vec![Meta::set(group, &new)])
-    }
-
-    fn cancel_move(&self, stream: &StreamName) -> Decision {
-        let (group, old) = self.find(stream)?;
-        let origin = old.origin.as_ref().ok_or(ApiError::NO_RECONFIGURATION)?;
-        let mut new = old.clone();
-        (new.config.placement, new.config.num_replicas) =
-            (origin.placement.clone(), origin.replicas);
-        new.set_members(old.settled.clone());
-        Ok(vec![Meta::set(group, &new)])
-    }
-
-    /// Moves a server's replicas to others. Unless `is_graceful`, the server also leaves the cluster,
-    /// and streams that no other server can take run short. A stream that only it has stays there.
-    fn remove_server(&self, server: MemberId, is_graceful: bool, cx: &mut Context) -> Decision {
-        let record = self.meta.members().find(|&(id, _)| id == server).map(|(_, record)| record);
-        let (record, mut records) = (record.ok_or(ApiError::SERVER_NOT_MEMBER)?, Vec::new());
-        if !is_graceful {
-            let rest = Vec::from_iter(self.meta.members().filter(|&(id, _)| id != server));
-            let live = rest.iter().filter(|&&(id, _)| self.peers.is_live(id)).count();
-            require(live > 0, ApiError::raft_failed("no other server is online"))?;
-            let boot =
-                self.peers.get(server).map_or(self.peers.boot_of(server), |peer| Some(peer.boot));
-            records.push(Meta::set_member(&MemberRecord {
-                removed_in: boot.or(Some(0)),
-                ..record.clone()
-            }));
-        }
-        for (group, old) in self.meta.assignments().filter(|(_, it)| it.holders.contains(&server)) {
-            let is_only_copy = old.holders == [server];
-            let mut new = match self.replace(old, server, &[], cx) {
-                _ if is_only_copy && !is_graceful && !self.peers.is_live(server) => continue,
-                Ok(new) => new,
-                Err(_) if is_graceful || old.members == [server] => continue,
-                Err(_) => {
-                    let mut new = old.clone();
-                    new.set_members(
-                        old.members.iter().copied().filter(|&it| it != server).collect(),
-                    );
-                    new
-                }
-            };
-            new.abandoned
-                .extend((!is_graceful && !old.abandoned.contains(&server)).then_some(server));
-            records.push(Meta::set(group, &new));
-        }
-        Ok(records)
-    }
-
-    /// Gives a stream that has run short its full number of members, if there are servers for that.
-    pub(super) fn refill(&self, cx: &mut Context) -> Option<Record> {
-        let size = self.meta.members().count() as i64;
-        let mut short = self.meta.short_of_members().filter(|it| it.1.config.num_replicas <= size);
-        short.find_map(|(group, old)| {
-            let members = self
-                .place(&old.config, &self.clusters_for(old, false), &old.members, &[], cx)
-                .ok()?;
-            let mut new = old.clone();
-            begin_change(&mut new, Reconfiguration::Move, cx);
-            new.set_members(members);
-            Some(Meta::set(group, &new))
-        })
-    }
-
-    /// The assignment with another member, which has `tags`, in place of `leaving`. If only another
-    /// cluster has servers with those tags, the whole stream moves there.
-    fn replace(
-        &self,
-        old: &Assignment,
-        leaving: MemberId,
-        tags: &[String],
-        cx: &mut Context,
-    ) -> ApiResult<Assignment> {
-        let mut config = old.config.clone();
-        config.placement.tags.extend_from_slice(tags);
-        let clusters = self.clusters_for(old, !tags.is_empty());
-        let members =
-            self.place(&config, &clusters, &old.members, &[self.meta.name_of(leaving)], cx)?;
-        let mut new = old.clone();
-        begin_change(&mut new, Reconfiguration::Move, cx);
-        new.set_members(members);
-        Ok(new)
-    }
-
-    fn find(&self, StreamName { account, name }: &StreamName) -> ApiResult<(GroupId, &Assignment)> {
+        StreamName { account, name }: &StreamName,
+    ) -> ApiResult<(GroupId, &Assignment)> {
         let found = self.meta.find(account, name).filter(|(_, it)| it.source != Source::Restoring);
         found.ok_or(ApiError::STREAM_NOT_FOUND)
     }
@@ -395,62 +295,6 @@ impl Cluster {
         });
         searches.fold((false, 0), |(any, total), (found, steps)| (any || found, total + steps))
     }
-
-    /// The bytes of a member that are neither used nor reserved.
-    fn available(&self, member: MemberId, storage: Storage) -> u64 {
-        let at = usize::from(storage == Storage::File);
-        let used = self.peers.status(member).map_or(0, |status| status.used[at]);
-        let reserved = self.meta.load(member).reserved[storage].try_into().unwrap_or(u64::MAX);
-        let max = self.meta.member(member).map_or(0, |record| record.profile.max_bytes[at]);
-        max.saturating_sub(used.max(reserved))
-    }
-
-    /// All clusters, in the order in which they get a stream: that of `member`, and then `nearest`.
-    fn clusters_from(&self, member: MemberId, nearest: &[String]) -> Vec<&str> {
-        let all = BTreeSet::from_iter(self.meta.members().map(|(_, it)| &*it.profile.cluster));
-        let (own, mut clusters) = (self.meta.cluster_of_member(member), Vec::from_iter(all));
-        let rank = |name: &str| nearest.iter().position(|it| it == name).unwrap_or(usize::MAX);
-        clusters.sort_by_key(|&name| (name != own, rank(name)));
-        clusters
-    }
-
-    /// The cluster that a stream is in or is moving to, and then the others if it `may_leave` that.
-    fn clusters_for(&self, stream: &Assignment, may_leave: bool) -> Vec<&str> {
-        let Some(&member) = stream.members.first() else { return Vec::new() };
-        match may_leave {
-            true => self.clusters_from(member, &[]),
-            false => vec![self.meta.cluster_of_member(member)],
-        }
-    }
-
-    fn place(
-        &self,
-        config: &StreamConfig,
-        clusters: &[&str],
-        keep: &[MemberId],
-        exclude: &[&str],
-        cx: &mut Context,
-    ) -> ApiResult<Vec<MemberId>> {
-        let is_adopting = |id| self.peers.status(id).is_some_and(|status| status.is_adopting);
-        let members = self.meta.members().filter(|&(id, _)| !is_adopting(id) || keep.contains(&id));
-        let candidates = members.map(|(id, MemberRecord { name, profile, .. })| Candidate {
-            name,
-            cluster: &profile.cluster,
-            tags: &profile.tags,
-            is_online: self.peers.is_live(id),
-            is_leaving: !self.peers.may_lead(id),
-            available: self.available(id, config.storage),
-            streams: self.meta.load(id).streams,
-            groups: self.meta.load(id).groups,
-            max_groups: profile.max_groups,
-        });
-        let keep = Vec::from_iter(keep.iter().map(|&id| String::from(self.meta.name_of(id))));
-        let unique_tag = cx.settings.unique_tag.as_deref();
-        let candidates = Vec::from_iter(candidates);
-        let names = place(config, clusters, unique_tag, &keep, exclude, &candidates, &mut cx.rng)?;
-        cx.spend(budget::RUN * candidates.len() as u64);
-        Ok(names.iter().map(|name| MemberId::named(name)).collect())
-    }
 }
 
 pub(super) fn new_assignment(
@@ -474,14 +318,4 @@ pub(super) fn new_assignment(
         origin: None,
         imported: None,
     }
-}
-
-/// Notes the settings that a stream has before its members change, unless they are changing.
-fn begin_change(assignment: &mut Assignment, change: Reconfiguration, cx: &Context) {
-    assignment.origin.get_or_insert_with(|| Origin {
-        is_move: change == Reconfiguration::Move,
-        since: cx.date().into(),
-        replicas: assignment.config.num_replicas,
-        placement: assignment.config.placement.clone(),
-    });
 }

@@ -14,7 +14,7 @@ use crate::jetstream::backup::RESTORING_META;
 use crate::jetstream::context::Context;
 use crate::jetstream::import::{is_import, is_pending};
 use crate::jetstream::machine::JetStream;
-use crate::jetstream::replication::{Group, GroupId, MemberId, MetaRequest, Peer};
+use crate::jetstream::replication::{GroupId, MemberId, Peer};
 use crate::store::{ReplicaOf, Storage, Store};
 use crate::types::{Level, Time};
 
@@ -25,12 +25,8 @@ const META_PREFIX: &[u8] = b"cluster ";
 const GOSSIP_WAIT: Duration = Duration::from_millis(300);
 /// Members of other clusters make themselves known only after their gateways have opened.
 const SUPERCLUSTER_WAIT: Duration = Duration::from_secs(1);
-/// A member that has reached no meta leader for this long after its start may count as cut off.
-const CUT_OFF_WAIT: Duration = Duration::from_secs(3);
 /// The time between two log lines about the gateways that keep a cluster from being founded.
 const WAIT_LOG_INTERVAL: Duration = Duration::from_secs(10);
-/// The time between two attempts to learn how far the meta group's log is committed.
-const READ_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(in crate::jetstream) fn is_meta_stream(saved: &[u8]) -> bool {
     cluster_id(saved).is_some()
@@ -78,11 +74,6 @@ pub(super) struct Founding {
     next_wait_log: Option<Time>,
     /// The members of other clusters that have been logged.
     strangers: BTreeSet<MemberId>,
-    /// The number and the time of the last read of the meta group, and the index that it gave.
-    read: Option<(u64, Time)>,
-    awaited_index: Option<u64>,
-    /// The meta leader that was last logged.
-    leader: Option<MemberId>,
 }
 
 impl Founding {
@@ -114,19 +105,6 @@ impl JetStream {
 }
 
 impl Cluster {
-    /// Takes the response to a read of the meta group. Returns false if the number is another's.
-    pub(in crate::jetstream) fn handle_own_response(
-        &mut self,
-        number: u64,
-        index: Option<u64>,
-    ) -> bool {
-        let is_own = self.founding.read.is_some_and(|(own, _)| own == number);
-        if is_own && !self.is_meta_current {
-            self.founding.awaited_index = self.founding.awaited_index.or(index);
-        }
-        is_own
-    }
-
     /// The generation with which this member founds the meta group again. Two members that do so at
     /// once get different ones.
     pub(super) fn next_meta_generation(&self) -> u64 {
@@ -194,24 +172,12 @@ impl Cluster {
             *due = cx.now + WAIT_LOG_INTERVAL;
             let line = format!(
                 "JetStream waits for the clusters {awaited:?}, which may have streams. They need open \
-                 gateways in both directions, and the same system account"
+                 gateways in both directions, and the same system account. To start without a cluster \
+                 that has no streams, remove it from `gateways` and reload"
             );
             cx.output.log(Level::Warn, line);
         }
         awaited.is_empty()
-    }
-
-    /// Whether this member reaches a majority of its own cluster, and none of the meta group.
-    fn is_cluster_cut_off(&self) -> bool {
-        let is_live = |member| self.peers.is_live(member);
-        let own = self.meta.cluster_of_member(self.peers.me);
-        let local = self.meta.members().filter(|(_, it)| it.profile.cluster == own);
-        let (live, others): (Vec<_>, Vec<_>) = local.partition(|&(id, _)| is_live(id));
-        let has_quorum =
-            |meta: &Group| meta.node().members().has_quorum(|it| is_live(MemberId::of(it)));
-        self.meta.spans_clusters()
-            && live.len() > others.len()
-            && self.groups.get(&GroupId::META).is_some_and(|meta| !has_quorum(meta))
     }
 
     /// Whether this member's cluster gives way to another that it has met. Only one that has never
@@ -243,52 +209,5 @@ impl Cluster {
         let has_others = || self.peers.live().count() > 1;
         (self.groups.get(&GroupId::META)?.is_joining() && is_alone() && !has_others())
             .then(|| self.next_meta_generation())
-    }
-
-    fn log_meta_leader(&mut self, cx: &mut Context) {
-        let leader = self.meta_leader();
-        if core::mem::replace(&mut self.founding.leader, leader) != leader {
-            self.founding.read = None;
-            let name = |id| self.peers.get(id).map_or(&cx.server_name, |peer| &peer.name);
-            let line = match leader.map(name) {
-                Some(name) => format!("JetStream cluster new metadata leader: {name:?}"),
-                None => "JetStream cluster no metadata leader".into(),
-            };
-            cx.output.log(Level::Info, line);
-        }
-    }
-
-    fn start_serving_assignments(&mut self, cx: &Context) {
-        self.unchecked.extend(self.streams.keys());
-        self.requests.wake_all();
-        self.announce_status(cx);
-    }
-
-    fn await_current_meta(&mut self, cx: &mut Context) {
-        let is_usable = self.groups.get(&GroupId::META).is_some_and(|meta| !meta.is_halted());
-        let has_waited = cx.now - self.last_current >= CUT_OFF_WAIT;
-        let is_settled = self.import.is_none() && !self.is_adopting();
-        if !self.is_cut_off && is_usable && has_waited && is_settled && self.is_cluster_cut_off() {
-            let line = "JetStream cannot reach a majority of the supercluster, and starts the streams \
-                        that it knows";
-            cx.output.log(Level::Warn, line.into());
-            self.is_cut_off = true;
-            self.start_serving_assignments(cx);
-        }
-        match self.founding.awaited_index {
-            Some(index) if is_usable && self.meta.index >= index => {
-                (self.is_meta_current, self.founding.awaited_index) = (true, None);
-                self.start_serving_assignments(cx);
-            }
-            Some(_) if self.meta_leader().is_some() => {}
-            _ if self.meta_leader().is_none() => self.founding.awaited_index = None,
-            _ if self.founding.read.is_some_and(|(_, sent)| cx.now - sent < READ_INTERVAL) => {}
-            _ => {
-                let number =
-                    self.founding.read.map_or_else(|| self.requests.new_number(), |it| it.0);
-                self.founding.read = Some((number, cx.now));
-                self.ask_meta_leader(number, MetaRequest::Read);
-            }
-        }
     }
 }

@@ -6,6 +6,7 @@
 mod account_waits;
 mod adoption;
 mod advisories;
+mod candidates;
 mod census;
 mod decisions;
 mod fences;
@@ -15,7 +16,9 @@ mod import;
 mod import_choice;
 mod info;
 mod meta_leader;
+mod meta_sync;
 mod mirrors;
+mod moves;
 mod reconcile;
 mod recovery;
 mod relay;
@@ -106,6 +109,7 @@ pub(super) struct Cluster {
     account_waits: account_waits::AccountWaits,
     import: Option<Box<import::MemberImport>>,
     meta_leader: MetaLeader,
+    meta_sync: meta_sync::MetaSync,
     census: census::Census,
     usage: usage::SharedUsage,
     relay: relay::Relay,
@@ -202,6 +206,7 @@ impl Cluster {
             account_waits: account_waits::AccountWaits::default(),
             import: import::MemberImport::load(&cx.store),
             meta_leader: MetaLeader::default(),
+            meta_sync: meta_sync::MetaSync::default(),
             census: census::Census::default(),
             usage: usage::SharedUsage::default(),
             relay: relay::Relay::default(),

@@ -2,8 +2,8 @@
 //! promises, such as that in the subjects of a new stream.
 //!
 //! Between clusters, interest and messages take different connections. So the member that responds
-//! subscribes to a *marker* subject, and sends the response to the member that took the request. That
-//! one passes the response on once it has the interest in the marker, which follows all earlier
+//! subscribes to a *probe* subject, and sends the response to the member that took the request. That
+//! one passes the response on once it has the interest in the probe, which follows all earlier
 //! interest.
 
 use alloc::collections::BTreeMap;
@@ -22,22 +22,22 @@ use crate::jetstream::replication::{MEMBER_PREFIX, MemberId};
 use crate::protocol::Message;
 use crate::types::{AccountId, Time};
 
-/// A response is passed on after this time, even without its marker.
+/// A response is passed on after this time, even without its probe.
 const MAX_WAIT: Duration = Duration::from_secs(1);
-/// The most responses that wait, and the most marker subscriptions. A further marker replaces the
-/// one that was made that many markers before it.
-const MAX_MARKERS: u32 = 4096;
+/// The most responses that wait, and the most probe subscriptions. A further probe replaces the
+/// one that was made that many probes before it.
+const MAX_PROBES: u32 = 4096;
 
 #[derive(Debug, Default)]
 pub(super) struct Relay {
-    last_marker: u32,
+    last_probe: u32,
     last_waiting: u32,
     waiting: BTreeMap<u32, WaitingResponse>,
 }
 
 #[derive(Debug)]
 struct WaitingResponse {
-    marker: String,
+    probe: String,
     deadline: Time,
     account: AccountId,
     reply: Vec<u8>,
@@ -45,18 +45,18 @@ struct WaitingResponse {
     payload: Vec<u8>,
 }
 
-/// The subjects of the responses for `member`. The tokens that follow are the marker, the encoded
+/// The subjects of the responses for `member`. The tokens that follow are the probe, the encoded
 /// name of the account, and the reply subject.
 pub(super) fn response_prefix(member: MemberId) -> String {
     format!("{MEMBER_PREFIX}.response.{member}")
 }
 
-fn marker_subject(marker: &str) -> String {
-    format!("{MEMBER_PREFIX}.marker.{marker}")
+fn probe_subject(probe: &str) -> String {
+    format!("{MEMBER_PREFIX}.probe.{probe}")
 }
 
 impl Cluster {
-    /// Subscribes to a new marker. Returns the account and subject on which to send `origin` a
+    /// Subscribes to a new probe. Returns the account and subject on which to send `origin` a
     /// response for `reply` in `account`.
     pub(in crate::jetstream) fn relay_through(
         &mut self,
@@ -65,18 +65,18 @@ impl Cluster {
         cx: &mut Context,
     ) -> Option<(AccountId, Vec<u8>)> {
         let system = self.peers.session_account()?;
-        self.relay.last_marker = self.relay.last_marker.wrapping_add(1);
-        let marker = format!("{:x}-{:x}", self.peers.boot, self.relay.last_marker);
-        let tag = SubscriptionTag::Marker(self.relay.last_marker % MAX_MARKERS);
-        cx.output.subscribe(system, &marker_subject(&marker), tag);
+        self.relay.last_probe = self.relay.last_probe.wrapping_add(1);
+        let probe = format!("{:x}-{:x}", self.peers.boot, self.relay.last_probe);
+        let tag = SubscriptionTag::Probe(self.relay.last_probe % MAX_PROBES);
+        cx.output.subscribe(system, &probe_subject(&probe), tag);
         let name = cx
             .router
             .read(|router| BASE64URL_NOPAD.encode(router.account_name(account).as_bytes()));
-        let prefix = format!("{}.{marker}.{name}.", response_prefix(origin));
+        let prefix = format!("{}.{probe}.{name}.", response_prefix(origin));
         Some((system, [prefix.as_bytes(), reply].concat()))
     }
 
-    /// Takes a response from a member of another cluster, and waits for its marker.
+    /// Takes a response from a member of another cluster, and waits for its probe.
     pub(in crate::jetstream) fn handle_relayed(
         &mut self,
         message: Message<'_>,
@@ -85,36 +85,36 @@ impl Cluster {
         let system = self.peers.session_account()?;
         let rest = message.subject.get(response_prefix(self.peers.me).len() + 1..)?;
         let mut tokens = rest.splitn(3, |&byte| byte == b'.');
-        let marker = marker_subject(str::from_utf8(tokens.next()?).ok()?);
+        let probe = probe_subject(str::from_utf8(tokens.next()?).ok()?);
         let name = String::from_utf8(BASE64URL_NOPAD.decode(tokens.next()?).ok()?).ok()?;
         let response = WaitingResponse {
-            marker,
+            probe,
             deadline: cx.now + MAX_WAIT,
             account: cx.router.read(|router| router.account_id(&name))?,
             reply: tokens.next()?.into(),
             headers: message.headers.into(),
             payload: message.payload.into(),
         };
-        let number = (self.relay.last_waiting + 1) % MAX_MARKERS;
+        let number = (self.relay.last_waiting + 1) % MAX_PROBES;
         self.pass_on_response(number, cx);
         cx.output.begin(Scope::Nothing);
-        let tag = SubscriptionTag::Marker(number).into();
-        cx.output.queue().watch_exactly(system, response.marker.as_bytes(), None, tag);
+        let tag = SubscriptionTag::Probe(number).into();
+        cx.output.queue().watch_exactly(system, response.probe.as_bytes(), None, tag);
         self.relay.last_waiting = number;
         self.relay.waiting.insert(number, response);
         Some(())
     }
 
-    /// Sends a waiting response to its client, and asks for the end of its marker's subscription.
+    /// Sends a waiting response to its client, and asks for the end of its probe's subscription.
     pub(in crate::jetstream) fn pass_on_response(&mut self, number: u32, cx: &mut Context) {
         let Some(response) = self.relay.waiting.remove(&number) else { return };
-        let WaitingResponse { marker, account, reply, headers, payload, .. } = response;
+        let WaitingResponse { probe, account, reply, headers, payload, .. } = response;
         cx.output.begin(Scope::Nothing);
         let queue = cx.output.queue();
         queue.publish(account, Message::new(&reply, &payload).with_headers(&headers));
         if let Some(system) = self.peers.session_account() {
-            queue.unwatch(system, marker.as_bytes(), SubscriptionTag::Marker(number).into());
-            queue.publish(system, Message::new(marker.as_bytes(), b""));
+            queue.unwatch(system, probe.as_bytes(), SubscriptionTag::Probe(number).into());
+            queue.publish(system, Message::new(probe.as_bytes(), b""));
         }
     }
 

@@ -199,11 +199,17 @@ pub(in crate::jetstream) enum MetaRequest {
     /// Adds the sender's own streams to the cluster, all or none.
     Adopt(Vec<AdoptedStream>),
     /// Takes a replica off a server, which is given by name or peer id. Unless `is_graceful`, what
-    /// only that server has may be given up. The new server needs `tags`.
+    /// only that server has may be given up.
     MoveReplica {
         stream: StreamName,
         server: String,
         is_graceful: bool,
+    },
+    /// Moves a stream off `server`, or else off its first one, to servers with `tags`. If its cluster
+    /// has too few of those, the whole stream moves to another.
+    MoveStream {
+        stream: StreamName,
+        server: Option<String>,
         tags: Vec<String>,
     },
     CancelMove(StreamName),

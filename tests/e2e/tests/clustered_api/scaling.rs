@@ -136,6 +136,7 @@ fn the_system_account_moves_a_stream_off_a_server(target: Target) {
     assert_eq!(system.error("ACCOUNT.STREAM.CANCEL_MOVE.A.S", NO_BODY), 10129);
     assert_eq!(system.error("ACCOUNT.STREAM.MOVE.A.NONE", json!({"server": "n0"})), 10059);
     assert_eq!(system.error("ACCOUNT.STREAM.MOVE.A.S", json!({"server": "unknown"})), 10044);
+    assert_eq!(system.error("ACCOUNT.STREAM.MOVE.A.S", json!({"tags": ["unknown"]})), 10005);
     let from = holders(&cluster, "S")[0];
     let reply = system.ok("ACCOUNT.STREAM.MOVE.A.S", json!({"server": name(from)}));
     assert_eq!(reply["type"], "io.nats.jetstream.api.v1.stream_update_response");

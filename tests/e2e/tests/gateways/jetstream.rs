@@ -4,10 +4,12 @@ use async_nats::jetstream::consumer::{pull, push};
 use async_nats::jetstream::{kv, stream};
 use futures_lite::StreamExt;
 use natsd_e2e::Target::{Reference, Tokio};
+use natsd_e2e::jwt::{Operator, user_jwt};
 use natsd_e2e::{
     Api, MemberConfig, RetryingClient, ServerIndex, Supercluster, Target, block_on, error_code,
     eventually, rust_client,
 };
+use nkeys::KeyPair;
 use serde_json::{Value, json};
 
 use crate::or_go;
@@ -158,9 +160,9 @@ fn a_real_client_uses_streams_and_consumers_of_another_cluster_at_once() {
         assert_eq!(changes.next().await.unwrap().unwrap().value, "value");
     });
     for server in servers.running() {
-        eventually("no marker is left", || {
+        eventually("no probe is left", || {
             let subscriptions = servers[server].get("/subsz?subs=1&acc=SYS").json();
-            !subscriptions.to_string().contains(".marker.")
+            !subscriptions.to_string().contains(".probe.")
         });
     }
 }
@@ -191,13 +193,19 @@ fn a_stream_moves_to_another_cluster_with_its_messages_and_consumers() {
         (0..3).all(|index| servers[(0, index)].get("/jsz").json()["streams"] == 0)
     });
 
-    // The operator's request names a server to leave, and tags that only the other cluster has.
-    create(&mut client, "T", json!({}));
+    // The operator names a server to leave, and its cluster has no other.
+    let mut system = RetryingClient::new(servers[(1, 0)].log_in("sys", "p"));
+    create(&mut client, "T", json!({ "num_replicas": 3 }));
     client.store("t.one", "");
-    let request =
-        json!({ "server": self::info(&mut client, "T")["cluster"]["leader"], "tags": ["in:c1"] });
-    RetryingClient::new(servers[(1, 0)].log_in("sys", "p")).ok("ACCOUNT.STREAM.MOVE.A.T", request);
+    let leader = self::info(&mut client, "T")["cluster"]["leader"].take();
+    assert_eq!(client.error("STREAM.PEER.EVACUATE.T", json!({ "peer": leader })), 10075);
+    system.ok("ACCOUNT.STREAM.MOVE.A.T", json!({ "server": leader }));
     assert_eq!(wait_until_moved(&mut client, "T", "c1")["state"]["messages"], 1);
+
+    // The operator names only tags.
+    assert_eq!(system.error("ACCOUNT.STREAM.MOVE.A.T", json!({ "tags": ["in:c2"] })), 10005);
+    system.ok("ACCOUNT.STREAM.MOVE.A.T", json!({ "tags": ["in:c0"] }));
+    assert_eq!(wait_until_moved(&mut client, "T", "c0")["state"]["messages"], 1);
 }
 
 #[test]
@@ -293,6 +301,68 @@ fn a_new_cluster_joins_the_jetstream_that_has_streams() {
     servers.add((1, 0), &member((1, 0)));
     wait_for_members(&servers, &servers.running());
     assert_eq!(client(&servers, (1, 0)).store("s.two", ""), 2);
+}
+
+#[test]
+fn jetstream_forms_once_a_cluster_that_never_starts_is_no_longer_listed() {
+    let mut servers = Supercluster::plan(&[&[Tokio], &[Tokio], &[Tokio]]);
+    let started = [(0, 0), (1, 0)];
+    started.iter().for_each(|&server| servers.add(server, &member(server)));
+    for server in started {
+        servers[server].wait_for_log("JetStream waits for the clusters [\"c2\"]");
+        assert_eq!(servers[server].get("/healthz").status, 503);
+    }
+    for server in started {
+        let config = MemberConfig { remotes: Some(vec![0, 1]), ..member(server) };
+        servers[server].reload(servers.config(server, &config));
+    }
+    wait_for_members(&servers, &started);
+}
+
+#[test]
+fn a_cluster_serves_the_others_again_after_a_reload_has_turned_jetstream_off_and_on() {
+    let servers = start(&[2, 1]);
+    let mut far = client(&servers, (0, 0));
+    let placement = json!({ "cluster": "c1" });
+    create(&mut far, "S", json!({ "placement": placement, "allow_direct": true }));
+    far.store("s.one", "1");
+    let without = ACCOUNTS.replace("jetstream: enabled", "");
+    let reload = |config: &MemberConfig| servers[(1, 0)].reload(servers.config((1, 0), config));
+    reload(&MemberConfig::top_level(format!("server_tags: ['in:c1']\n{without}")));
+    eventually("the stream is offline", || {
+        far.call("STREAM.INFO.S", Value::Null)["error"]["err_code"] == 10118
+    });
+    reload(&member((1, 0)));
+    wait_for_members(&servers, &servers.running());
+    assert_eq!(far.store("s.two", "2"), 2);
+    assert_eq!(far.request("$JS.API.DIRECT.GET.S.s.one", &[], "").text(), "1");
+    for server in servers.running() {
+        eventually("the log takes back each report of a separate JetStream", || {
+            let log = servers[server].log();
+            log.rfind("keeps its own streams") <= log.rfind("no longer runs a separate JetStream")
+        });
+    }
+}
+
+#[test]
+fn a_stream_is_placed_in_a_cluster_that_has_to_fetch_its_account() {
+    let (operator, account) = (Operator::new(), KeyPair::new_account());
+    let limits = json!({ "disk_storage": -1, "streams": 1, "consumer": -1 });
+    let preloaded = [operator.account(&account, json!({ "nats": { "limits": limits } }))];
+    let servers = Supercluster::start_with(&[&[Tokio], &[Tokio; 2]], |(cluster, _)| {
+        let accounts = if cluster == 0 { &preloaded[..] } else { &[] };
+        let trust = operator.config("{ type: full, dir: jwt, interval: '1h' }", accounts);
+        let top_level = format!("jetstream {{ store_dir: data }}\n{trust}");
+        MemberConfig { accepts_leaves: false, ..MemberConfig::top_level(top_level) }
+    });
+    wait_for_members(&servers, &servers.running());
+    let claims = json!({ "nats": { "bearer_token": true } });
+    let jwt = user_jwt(&account, &KeyPair::new_user().public_key(), claims);
+    let connect = json!({ "jwt": jwt, "verbose": false, "headers": true, "no_responders": true });
+    let mut client = RetryingClient::new(servers[(0, 0)].dial().handshake(&connect.to_string()));
+    assert_eq!(cluster_of(&create(&mut client, "S", json!({ "num_replicas": 2 }))), "c1");
+    assert_eq!(client.store("s.one", ""), 1);
+    assert_eq!(error_code(&create(&mut client, "T", json!({}))), 10027);
 }
 
 fn clients_without_jetstream_use_that_of_another_cluster(plain: Target) {

@@ -1,7 +1,6 @@
 //! The requests that change the cluster: their checks, and their responses.
 
 use alloc::string::String;
-use alloc::vec::Vec;
 
 use serde::Serialize;
 
@@ -75,12 +74,7 @@ impl JetStream {
                 require_body()?;
                 let RemovePeer { peer: server } = call.body.parse()?;
                 require(!server.is_empty(), ApiError::BAD_REQUEST)?;
-                MetaRequest::MoveReplica {
-                    stream: named(own, stream),
-                    server,
-                    is_graceful,
-                    tags: Vec::new(),
-                }
+                MetaRequest::MoveReplica { stream: named(own, stream), server, is_graceful }
             }
             Kind::Move { account, stream } => {
                 let MoveStream { server, cluster, domain, tags } = call.body.parse()?;
@@ -88,13 +82,9 @@ impl JetStream {
                 let is_member = self.member().0.meta.members().any(|(_, it)| {
                     it.name == server && (cluster.is_empty() || it.profile.cluster == cluster)
                 });
-                require(is_here && is_member, ApiError::SERVER_NOT_MEMBER)?;
-                MetaRequest::MoveReplica {
-                    stream: named(account, stream),
-                    server,
-                    is_graceful: true,
-                    tags,
-                }
+                let server = Some(server).filter(|name| !name.is_empty());
+                require(server.is_none() || is_here && is_member, ApiError::SERVER_NOT_MEMBER)?;
+                MetaRequest::MoveStream { stream: named(account, stream), server, tags }
             }
             Kind::CancelMove { account, stream } => {
                 MetaRequest::CancelMove(named(account.unwrap_or(own), stream))
