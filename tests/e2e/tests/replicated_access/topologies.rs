@@ -21,6 +21,16 @@ on_both_servers!(
 /// With the official client, creates the stream and the bucket `name`, publishes, consumes by pull
 /// and by push, and gets a message directly.
 fn use_jetstream(server: &Process, domain: Option<&str>, name: &str, num_replicas: usize) {
+    use_jetstream_with(server, domain, (name, num_replicas), || ());
+}
+
+/// Like [`use_jetstream`], and calls `before_put` once the bucket has been created.
+fn use_jetstream_with(
+    server: &Process,
+    domain: Option<&str>,
+    (name, num_replicas): (&str, usize),
+    before_put: impl FnOnce(),
+) {
     block_on(async {
         let context = rust_client::jetstream(server.url(), domain).await;
         let (subject, name) = (format!("{name}.a"), name.to_owned());
@@ -46,13 +56,19 @@ fn use_jetstream(server: &Process, domain: Option<&str>, name: &str, num_replica
             message.double_ack().await.unwrap();
         }
         assert_eq!(stream.direct_get(1).await.unwrap().payload, "hi");
-        use_bucket(&context, name, num_replicas).await;
+        use_bucket(&context, name, num_replicas, before_put).await;
     });
 }
 
-async fn use_bucket(context: &jetstream::Context, bucket: String, num_replicas: usize) {
+async fn use_bucket(
+    context: &jetstream::Context,
+    bucket: String,
+    num_replicas: usize,
+    before_put: impl FnOnce(),
+) {
     let config = kv::Config { bucket, num_replicas, ..Default::default() };
     let bucket = context.create_key_value(config).await.unwrap();
+    before_put();
     let revision = bucket.put("key", "value".into()).await.unwrap();
     let entry = bucket.watch_with_history("key").await.unwrap().next().await.unwrap().unwrap();
     assert_eq!((entry.revision, &*entry.value), (revision, &b"value"[..]));
@@ -255,9 +271,15 @@ fn start_leaves(
 }
 
 fn assert_hub_uses_a_cluster_of_leaves(hub: Target, edge: Target) {
-    let (hub, _cluster) = start_leaves(hub, edge, "$G", "");
+    let (hub, cluster) = start_leaves(hub, edge, "$G", "");
     assert_each_request_is_answered_once(&mut hub.client(), "$JS.edge.API");
-    use_jetstream(&hub, Some("edge"), "T", 3);
+    // The hub sends a put to any member, which drops it until it has the leader's interest in the
+    // bucket. The leader's response to a member follows that interest on their route.
+    use_jetstream_with(&hub, Some("edge"), ("T", 3), || {
+        for member in MEMBERS {
+            cluster.client(member).ok("STREAM.INFO.KV_T", json!(null));
+        }
+    });
 }
 
 fn hub_uses_a_cluster_of_leaves_through_an_import(target: Target) {
