@@ -3,7 +3,7 @@
 use alloc::format;
 
 use crate::config::Permissions;
-use crate::protocol::{API_SUBJECTS, MEMBER_VERSIONS, SYSTEM_API_SUBJECTS};
+use crate::protocol::{API_SUBJECTS, MEMBER_VERSIONS, SYSTEM_API_SUBJECTS, have_common_version};
 use crate::router::Router;
 
 /// The subjects that are denied between two separate JetStreams, since both would respond.
@@ -37,7 +37,6 @@ pub(super) enum JetStreamRelation {
 
 impl JetStreamRelation {
     pub(super) fn between(router: &Router, remote: RemoteJetStream<'_>) -> Self {
-        let (lowest, highest) = MEMBER_VERSIONS;
         Self::Separate(match remote.member_versions {
             _ if !router.options().jetstream.enabled || !remote.is_enabled => {
                 return Self::None;
@@ -46,7 +45,7 @@ impl JetStreamRelation {
             _ if !has_same_domain(router, remote) => "their domains differ",
             _ if !router.is_member() => "this server's JetStream is not clustered",
             None => "its JetStream is not clustered",
-            Some((from, to)) if from.max(lowest) > to.min(highest) => {
+            Some(versions) if !have_common_version(MEMBER_VERSIONS, versions) => {
                 "they have no version of the replication protocol in common"
             }
             Some(_) => return Self::Members,

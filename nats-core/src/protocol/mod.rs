@@ -45,7 +45,9 @@ pub use connect::Connect;
 pub use error::ParseError;
 pub use header::{HeaderBlock, HeaderError, Headers};
 pub use info::Info;
-pub(crate) use jetstream_api::{API_SUBJECTS, MEMBER_VERSIONS, SYSTEM_API_SUBJECTS};
+pub(crate) use jetstream_api::{
+    API_SUBJECTS, MEMBER_VERSIONS, SYSTEM_API_SUBJECTS, have_common_version,
+};
 pub use line::{Limits, Parsed};
 pub(crate) use link_op::{Dialect, LinkOp, LinkScope, MAX_MEMBER_DATA, Queues};
 pub use message::Message;

@@ -25,23 +25,7 @@ pub(super) fn apply(cx: &mut LinkContext<'_>, remote: &GatewayInfo) -> Option<Bo
         domain: &remote.server.domain,
     };
     let relation = JetStreamRelation::between(cx.router, jetstream);
-    let link = cx.cluster.gateways.links.get_mut(&cx.id).filter(|link| link.dial.is_some());
-    let before = link.map(|link| link.jetstream.replace(relation));
-    let name = &remote.gateway;
-    match (before.filter(|&before| before != Some(relation)), relation) {
-        (Some(_), JetStreamRelation::Separate(cause)) => {
-            let text = "runs JetStream too, and keeps its own streams";
-            cx.log(Level::Warn, format_args!("Cluster {name:?} {text}, because {cause}"));
-        }
-        // A server is no member for a moment while a reload turns its JetStream on or off.
-        (Some(Some(JetStreamRelation::Separate(_))), _) => {
-            cx.log(
-                Level::Info,
-                format_args!("Cluster {name:?} no longer runs a separate JetStream"),
-            );
-        }
-        _ => {}
-    }
+    log_change(cx, &remote.gateway, relation);
     let member =
         (relation == JetStreamRelation::Members).then(|| (*remote.server.server_name).into());
     let has_headers = cx.router.options().headers && remote.server.headers;
@@ -51,6 +35,25 @@ pub(super) fn apply(cx: &mut LinkContext<'_>, remote: &GatewayInfo) -> Option<Bo
     let permissions = relation.add_deny_rules(None, cx.router, jetstream);
     cx.router.set_link_permissions(cx.id, permissions, cx.out);
     member
+}
+
+/// On an outbound link, logs when the cluster `name` starts or stops having a separate JetStream.
+fn log_change(cx: &mut LinkContext<'_>, name: &str, relation: JetStreamRelation) {
+    let link = cx.cluster.gateways.links.get_mut(&cx.id).filter(|link| link.dial.is_some());
+    let Some(link) = link else { return };
+    match (link.jetstream.replace(relation), relation) {
+        (Some(before), _) if before == relation => {}
+        (_, JetStreamRelation::Separate(cause)) => {
+            let text = "runs JetStream too, and keeps its own streams";
+            cx.log(Level::Warn, format_args!("Cluster {name:?} {text}, because {cause}"));
+        }
+        // A server is no member for a moment while a reload turns its JetStream on or off.
+        (Some(JetStreamRelation::Separate(_)), _) => {
+            let text = "no longer runs a separate JetStream";
+            cx.log(Level::Info, format_args!("Cluster {name:?} {text}"));
+        }
+        _ => {}
+    }
 }
 
 /// Notes that the link's cluster runs the JetStream of nats-server, if its interest shows that.

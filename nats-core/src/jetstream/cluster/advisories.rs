@@ -94,10 +94,9 @@ impl Cluster {
         if !is_elected && is_removed == was_removed {
             return;
         }
-        let (system, server_id, cluster) = cx.router.read(|router| {
-            let cluster = router.cluster_name().unwrap_or_default();
-            (router.system_account(), String::from(router.id()), String::from(cluster))
-        });
+        let (system, server_id) =
+            cx.router.read(|router| (router.system_account(), String::from(router.id())));
+        let cluster = cx.cluster_name();
         let (Some(system), server, cluster) = (system, &cx.server_name.clone(), &cluster) else {
             return;
         };

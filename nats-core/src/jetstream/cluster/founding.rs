@@ -118,7 +118,8 @@ impl Cluster {
             let knows_all = router.member_links().all(|link| links.contains(&link));
             (router.have_routes_answered() && knows_all, router.options().cluster.routes.len())
         });
-        let has_all = has_all & self.knows_other_clusters(cx);
+        let knows_other_clusters = self.knows_other_clusters(cx);
+        let has_all = has_all && knows_other_clusters;
         self.founding.ready_since = has_all.then(|| self.founding.ready_since.unwrap_or(cx.now));
         (self.id, self.is_meta_current, self.is_cut_off) = (None, false, false);
         self.announce_status(cx);

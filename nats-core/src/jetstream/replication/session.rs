@@ -15,7 +15,7 @@ use core::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::ids::MemberId;
-use crate::protocol::MEMBER_VERSIONS;
+use crate::protocol::{MEMBER_VERSIONS, have_common_version};
 use crate::types::Time;
 
 /// The start of all subjects between members. No client may publish to them, and no leaf
@@ -192,10 +192,9 @@ impl Sessions {
 
     /// The id of `remote`, if that is a member of the same JetStream in another cluster.
     fn admit(&mut self, remote: &Identity) -> Option<MemberId> {
-        let ((lowest, highest), (from, to)) = (self.own.versions, remote.versions);
         if remote.cluster == self.own.cluster
             || remote.domain != self.own.domain
-            || from.max(lowest) > to.min(highest)
+            || !have_common_version(self.own.versions, remote.versions)
         {
             return None;
         }
