@@ -89,9 +89,14 @@ async def main(urls: list[str]) -> None:
     async def ignore(_: Exception) -> None:
         pass
 
+    # After the kills, every client may be on the member that is frozen next. Pings make them leave.
     clients = [
         await nats.connect(
-            url, reconnect_time_wait=0.05, max_reconnect_attempts=-1, error_cb=ignore
+            url,
+            reconnect_time_wait=0.05,
+            max_reconnect_attempts=-1,
+            ping_interval=1,
+            error_cb=ignore,
         )
         for url in urls
     ]
